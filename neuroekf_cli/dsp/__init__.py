@@ -1,0 +1,1 @@
+"""Transforms, noise tracking, levels and scores."""

@@ -1,0 +1,38 @@
+"""What can be told of a recording without a clean version of it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+KEYS = ("speech_level", "noise_floor", "estimated_snr")
+_EDGES = np.arange(-300, 310, 0.05)
+
+
+class LevelMeter:
+    """A histogram of the levels of 32 ms frames, so memory does not grow with length."""
+
+    def __init__(self, rate: int) -> None:
+        self._frame = round(0.032 * rate)
+        self._counts = np.zeros(len(_EDGES) - 1)
+
+    def add(self, piece: np.ndarray) -> None:
+        frames = piece[: len(piece) // self._frame * self._frame].reshape(
+            -1, self._frame, piece.shape[1]
+        )
+        power = frames.var(1).mean(1) if len(frames) else np.empty(0)
+        self._counts += np.histogram(10 * np.log10(power[power > 0]), _EDGES)[0]
+
+    def result(self) -> dict[str, float | None]:
+        """In dB re full scale. The floor is the level under which a tenth of the frames stay."""
+        counts, power = self._counts, 10 ** ((_EDGES[:-1] + 0.025) / 10)
+        if counts.sum() < 10:
+            return dict.fromkeys(KEYS)
+        floor = power[np.searchsorted(np.cumsum(counts), 0.1 * counts.sum())]
+        speaking = counts * (power > 2 * floor)
+        levels: dict[str, float | None] = dict.fromkeys(KEYS)
+        levels["noise_floor"] = float(10 * np.log10(floor))
+        if speaking.any():
+            excess = speaking @ (power - floor)
+            levels["speech_level"] = float(10 * np.log10(excess / speaking.sum()))
+            levels["estimated_snr"] = float(10 * np.log10(excess / counts.sum() / floor))
+        return levels

@@ -1,0 +1,29 @@
+"""All-pole models of power spectra."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def fit_all_pole(power: np.ndarray, order: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """Predictor coefficients (..., order) and residual variances, by Levinson and Durbin.
+
+    White noise of `floor` times the variance keeps a band-limited spectrum well conditioned.
+    """
+    r = np.fft.irfft(power)[..., : order + 1]
+    error = r[..., 0] * (1 + floor) + 1e-200
+    a = np.zeros((*power.shape[:-1], order))
+    for m in range(order):
+        reflection = (r[..., m + 1] - (a[..., :m] * r[..., m:0:-1]).sum(-1)) / error
+        a[..., :m] -= reflection[..., None] * a[..., :m][..., ::-1]
+        a[..., m] = reflection
+        error = error * (1 - reflection**2)
+    return a, error
+
+
+def convolve(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """The full convolution, by FFT. `scipy.signal` takes longer to import than this to run."""
+    size = len(x) + len(taps) - 1
+    unit = 1 << max(0, size.bit_length() - 4)
+    padded = -(-size // unit) * unit
+    return np.fft.irfft(np.fft.rfft(x, padded) * np.fft.rfft(taps, padded), padded)[:size]

@@ -1,0 +1,66 @@
+"""The errors and warnings that users are meant to see."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib.util import find_spec
+
+
+class NeuroEKFError(ValueError):
+    """Bad input. The message is one line: the file, the cause and the way out."""
+
+
+class SettingError(NeuroEKFError):
+    """A wrong option value, whatever the input. The command line exits with status 2."""
+
+
+class NeuroEKFWarning(UserWarning):
+    """The work went on, but something about the input deserves a look."""
+
+
+# Unlike `warnings.catch_warnings`, this keeps the files of a threaded worker apart.
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+
+def warn(message: str) -> None:
+    listener = _listener.get()
+    if listener is None:
+        warnings.warn(message, NeuroEKFWarning, stacklevel=3)
+    else:
+        listener(message)
+
+
+@contextmanager
+def warnings_to(listener: Callable[[str], None]) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
+def about(name: object) -> Iterator[None]:
+    """Put a file's name before the errors of code that sees only arrays."""
+    try:
+        yield
+    except NeuroEKFError as error:
+        if isinstance(error, SettingError) or str(error).startswith(f"{name}:"):
+            raise
+        raise NeuroEKFError(f"{name}: {error}") from error
+
+
+def describe(error: OSError) -> str:
+    cause = error.strerror or str(error)
+    place = f"{error.filename}: " if error.filename else ""
+    return f"{place}{cause}. Check the path, its permissions and the free space."
+
+
+def missing_extra(extra: str, purpose: str) -> str:
+    return f"{purpose} needs the {extra} extra. In the project's folder: pip install '.[{extra}]'"
+
+
+def require_extra(module: str, extra: str, purpose: str) -> None:
+    if find_spec(module) is None:
+        raise NeuroEKFError(missing_extra(extra, purpose))

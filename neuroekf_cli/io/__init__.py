@@ -1,0 +1,1 @@
+"""Audio, number series and model files, and writes that are whole or absent."""

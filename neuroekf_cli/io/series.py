@@ -1,0 +1,137 @@
+"""Signals from text tables or from audio, and tables out as CSV."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from neuroekf_cli import limits
+from neuroekf_cli.errors import NeuroEKFError, about, warn
+from neuroekf_cli.io import atomic, table
+from neuroekf_cli.io.formats import AudioInfo, extension
+from neuroekf_cli.io.reader import PIPE, read_audio
+
+TEXT_EXTENSIONS = ("txt", "csv", "tsv", "dat")
+_MARKS = {"point": ".", "comma": ",", None: None}
+
+
+class Source(NamedTuple):
+    """A file, and which of its columns or channels are meant."""
+
+    path: Path
+    columns: tuple[str, ...] = ()
+    decimal: str | None = None
+
+    @classmethod
+    def named(cls, name: str, columns: Sequence[str] = (), decimal: str | None = None) -> Source:
+        """`data.csv:volts` names a column, unless a file has that very name."""
+        file, colon, column = name.rpartition(":")
+        if colon and not Path(name).exists() and Path(file).is_file():
+            return cls(Path(file), tuple(column.split(",")), decimal)
+        return cls(Path(name), tuple(columns), decimal)
+
+    @property
+    def is_text(self) -> bool:
+        return extension(self.path) in TEXT_EXTENSIONS
+
+
+class Signal(NamedTuple):
+    samples: np.ndarray  # (frames, columns)
+    info: AudioInfo | None  # None for a number series.
+
+
+def read_text_file(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise NeuroEKFError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
+    if len(content) > limits.MAX_TEXT_BYTES:
+        raise NeuroEKFError(
+            f"{path}: a text file may have at most {limits.MAX_TEXT_BYTES >> 20} MiB. Split it."
+        )
+    return content
+
+
+def _select(found: table.Table, source: Source, count: int | None) -> list[int]:
+    chosen = [found.find(name) for name in source.columns] or found.numeric_columns
+    if count is not None and len(chosen) != count:
+        names = ", ".join(found.name(column) for column in chosen[:12])
+        raise NeuroEKFError(
+            f"{len(chosen)} columns ({names}) were found where {count} can be used. "
+            f"Choose with --column, or as {source.path.name}:NAME."
+        )
+    for column in chosen:
+        if column in found.text:
+            line, cell = found.text[column]
+            raise NeuroEKFError(f"line {line}: {cell[:40]!r} is not a number. Mend or remove it.")
+    return chosen
+
+
+def _table_values(source: Source, count: int | None, gaps: bool) -> np.ndarray:
+    found = table.parse(read_text_file(source.path), _MARKS[source.decimal])
+    if found.values.shape == (count, 1) and len(set(found.lines)) == 1:  # One row after all.
+        found.values, found.lines = found.values.T, found.lines[:1]
+    values = found.values[:, _select(found, source, count)]
+    if gaps:
+        if found.empty_rows:
+            warn(f"{source.path}: empty rows, as line {found.empty_rows[0]}, count as missing.")
+        if found.blank_lines and found.values.shape[1] == 1:
+            warn(
+                f"{source.path}: blank lines, as line {found.blank_lines[0]}, were skipped. "
+                "Write NaN for a missing measurement."
+            )
+        return values
+    kept = ~np.isin(found.lines, found.empty_rows)
+    if (missing := np.isnan(values).any(1) & kept).any():
+        raise NeuroEKFError(
+            f"line {found.lines[missing.argmax()]}: a value is missing. "
+            "Fill it in (neuroekf kalman bridges gaps), or remove the row."
+        )
+    return values[kept]
+
+
+def read_table(source: Source, count: int | None, gaps: bool = False) -> np.ndarray:
+    with about(source.path):
+        return _table_values(source, count, gaps)
+
+
+def pick_channels(source: Source, channels: int) -> list[int]:
+    if not all(name.isdecimal() and 1 <= int(name) <= channels for name in source.columns):
+        raise NeuroEKFError(
+            f"{source.path}: it has {channels} channels. Choose from 1 to {channels}."
+        )
+    return [int(name) - 1 for name in source.columns] or list(range(channels))
+
+
+def read_signal(source: Source, count: int | None = 1, gaps: bool = False) -> Signal:
+    """A table must yield `count` columns. With `gaps`, missing values come back as NaN."""
+    if source.is_text:
+        return Signal(read_table(source, count, gaps), None)
+    samples, info = read_audio(source.path)
+    return Signal(samples[:, pick_channels(source, info.channels)], info)
+
+
+@contextmanager
+def create_table(path: Path, names: Sequence[str] | None) -> Iterator[Callable[[np.ndarray], None]]:
+    """Yield a function that writes rows: commas, decimal points, and every digit of a double."""
+    with ExitStack() as stack:
+        file = sys.stdout
+        if path != PIPE:
+            partial = stack.enter_context(atomic.writing(path))
+            file = stack.enter_context(partial.open("w", encoding="ascii", newline=""))
+        if names:
+            file.write(",".join(names) + "\n")
+
+        def write(rows: np.ndarray) -> None:
+            for at in range(0, len(rows), 10000):
+                file.writelines(
+                    ",".join(map(repr, row)) + "\n" for row in rows[at : at + 10000].tolist()
+                )
+
+        yield write
