@@ -1,0 +1,81 @@
+"""A partitioned frequency-domain Kalman filter (Kuech, Mabande and Enzner, 2014).
+
+Its state is the path's spectrum in each partition, and its measurement noise is the error's own
+power, so it adapts wherever the wanted speaker leaves room. Several filters that expect the path
+to change at different speeds run side by side, and each bin takes the best one's output.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+DRIFTS = (1e-7, 3e-4, 2e-2)  # Process noise in one block, as a share of the path's own power.
+_NOISE_MEMORY, _SCORE_MEMORY = 0.5, 0.9
+_REHEARSALS = 2
+
+
+def _power(spectrum: np.ndarray) -> np.ndarray:
+    return spectrum.real**2 + spectrum.imag**2
+
+
+class EchoKalman:
+    def __init__(self, taps: int, block: int, drifts: tuple[float, ...] = DRIFTS) -> None:
+        self._taps, self._block, self._drifts = taps, block, np.array(drifts)[:, None, None]
+        partitions = -(-taps // block)
+        self.history = partitions * block  # Samples of the reference needed before the primary's.
+        self._live = (np.arange(self.history) < taps).reshape(partitions, block)
+        self._W = np.zeros((len(drifts), partitions, block + 1), complex)
+        self._P = np.zeros(self._W.shape)
+        self._noise, self._score = np.zeros((2, len(drifts), block + 1))
+        self._overall = np.zeros(len(drifts))
+        self._least = 0.0
+
+    @property
+    def taps(self) -> np.ndarray:
+        best = self._W[self._overall.argmin()]
+        return np.fft.irfft(best)[:, : self._block].ravel()[: self._taps]
+
+    def _step(self, d: np.ndarray, X: np.ndarray, X_power: np.ndarray) -> np.ndarray:
+        n, W, P = self._block, self._W, self._P
+        errors = np.fft.irfft((W * X).sum(1))
+        errors[:, :n], errors[:, n:] = 0, d - errors[:, n:]
+        E = np.fft.rfft(errors)
+        power = _power(E)
+        self._noise += (1 - _NOISE_MEMORY) * (power - self._noise)
+        explained = P * X_power
+        inverse = 1 / (0.5 * explained.sum(1) + self._noise + 1e-200)
+        gain = 0.5 * P * inverse[:, None]
+        W += np.fft.rfft(np.fft.irfft(gain * X.conj() * E[:, None])[..., :n] * self._live, 2 * n)
+        P *= 1 - 0.5 * gain * X_power
+        P += self._drifts * (_power(W) + self._least - P)
+
+        self._score += (1 - _SCORE_MEMORY) * (power - self._score)
+        self._overall += 0.01 * (power.sum(1) - self._overall)
+        near = self._score + 1e-200
+        near[:, 1:] += self._score[:, :-1]
+        near[:, :-1] += self._score[:, 1:]
+        weights = (near.min(0) / near) ** 8
+        return np.fft.irfft((weights * E).sum(0) / weights.sum(0))[n:]
+
+    def cancel(self, d: np.ndarray, x: np.ndarray) -> np.ndarray:
+        n, count = self._block, len(d)
+        d, x = (np.pad(signal, (0, -count % n)) for signal in (d, x))
+        X = np.fft.rfft(sliding_window_view(x, 2 * n)[::n])[::-1]
+        X_power, partitions = _power(X), self._W.shape[1]
+        e = np.empty((len(d) // n, n))
+        for k, block in enumerate(d.reshape(-1, n)):
+            newest = slice(len(X) - partitions - k, len(X) - k)
+            e[k] = self._step(block, X[newest], X_power[newest]) if block.any() else 0
+        return e.ravel()[:count]
+
+    def rehearse(self, d: np.ndarray, x: np.ndarray) -> None:
+        """Learn the path from samples that are yet to be cancelled, so that no start is lost."""
+        partitions = self._W.shape[1]
+        self._P[:] = 4 * np.mean(d**2) / np.mean(x**2) / partitions**0.5
+        self._least = 1e-3 * self._P.max()
+        for _ in range(_REHEARSALS):
+            self.cancel(d, x)
+            # Partitions that turned out empty need not be searched again.
+            found = _power(self._W[self._overall.argmin()])
+            self._P[:] = 0.03 * (found + found.mean(1, keepdims=True))
