@@ -1,0 +1,1 @@
+"""The recipe for the default method's model. Only this package imports PyTorch."""
