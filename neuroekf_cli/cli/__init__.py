@@ -1,0 +1,1 @@
+"""One small file for each command: parse, call one job, print."""

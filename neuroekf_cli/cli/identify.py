@@ -1,0 +1,154 @@
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from neuroekf_cli.cli import options, output
+from neuroekf_cli.estimation.structures import CRITERIA, POLYNOMIALS, TRAINERS, Request
+
+_MOST_WEIGHTS_SHOWN = 100
+
+
+def _order(_: click.Context, __: click.Parameter, text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
+def _parameters(report: dict[str, Any]) -> Iterator[str]:
+    if errors := report["standard_errors"]:
+        rows = [["parameter", "estimate", "std. error"]]
+        for name, values in report["parameters"].items():
+            first = report["orders"]["delay"] if name == "B" else 1
+            for lag in range(first, len(values)):
+                rows.append(
+                    [f"{name.lower()}{lag}", f"{values[lag]:.6g}", f"{errors[name][lag]:.3g}"]
+                )
+        yield from output.table(rows)
+    elif report["parameter_count"] <= _MOST_WEIGHTS_SHOWN:
+        for name, values in report["parameters"].items():
+            for row in values if name == "W" else [values]:
+                yield f"{name:5}" + "".join(f"{value:10.4f}" for value in row)
+
+
+def _tests(tests: dict[str, Any]) -> list[str]:
+    rows = [["residual test", "statistic", "accepts", "result"]]
+    for name, test in tests.items():
+        if test:
+            accepts = (
+                f"up to {test['limit']:.1f}"
+                if "limit" in test
+                else f"{test['low']:.0f} to {test['high']:.0f}"
+            )
+            rows.append(
+                [
+                    name.replace("_", " "),
+                    test["statistic"],
+                    accepts,
+                    "passed" if test["passed"] else "rejected",
+                ]
+            )
+    return output.table(rows)
+
+
+def _lines(report: dict[str, Any]) -> list[str]:
+    orders = "".join(f", {name}={value}" for name, value in report["orders"].items())
+    chosen = f" (chosen by {report['criterion']['name'].upper()})" if report["criterion"] else ""
+    scores: list[list[Any]] = [["", "prediction gain, dB", "fit, %"]]
+    for label, source in (("all samples", report), ("held out", report["held_out"])):
+        scores.append([label, source["prediction_gain_db"], source["fit_percent"]])
+    if report["linear_prediction_gain_db"] is not None:
+        scores.append(["linear model, same order", report["linear_prediction_gain_db"], None])
+    return [
+        f"{report['structure']}{orders}{chosen}: "
+        f"{report['parameter_count']} parameters from {report['samples']} samples",
+        *_parameters(report),
+        "",
+        *output.table(scores),
+        "",
+        *_tests(report["tests"]),
+        *(["", f"The model is in {report['model']}"] if report["model"] else []),
+    ]
+
+
+@click.command("identify")
+@click.argument("inputs", nargs=-1, required=True, type=click.Path(readable=False))
+@options.output("The model file, MODEL.npz.", required=False)
+@click.option("--structure", type=click.Choice(list(POLYNOMIALS)), default="nar", show_default=True)
+@click.option(
+    "--order",
+    default="5",
+    callback=_order,
+    metavar="N|auto",
+    show_default=True,
+    help="Of each polynomial, or the net's past samples.",
+)
+@click.option("--na", type=int, help="Order of A: past outputs.")
+@click.option("--nb", type=int, help="Coefficients of B: input samples.")
+@click.option("--nc", type=int, help="Order of C: the noise's numerator.")
+@click.option("--nd", type=int, help="Order of D: the noise's denominator.")
+@click.option("--nf", type=int, help="Order of F: the plant's denominator.")
+@click.option(
+    "--delay", type=int, default=1, show_default=True, help="Samples from the input to the output."
+)
+@click.option(
+    "--criterion",
+    type=click.Choice(CRITERIA),
+    default="bic",
+    show_default=True,
+    help="For --order auto.",
+)
+@click.option("--remove-mean", is_flag=True, help="Subtract each signal's mean first.")
+@click.option(
+    "--input", "input_name", metavar="U", help="The system's input: a file, or a column of INPUTS."
+)
+@click.option("--hidden", type=int, help="tanh units.  [default: 5; direct: 256]")
+@click.option(
+    "--trainer",
+    type=click.Choice(TRAINERS),
+    default="lm",
+    show_default=True,
+    help="For nar and narx.",
+)
+@click.option("--parallel", is_flag=True, help="Feed the net its own outputs in training.")
+@click.option("--linear-path/--no-linear-path", default=True, help="The thesis's net has none.")
+@click.option("--passes", type=int, help="Over the data.  [default: lm 30, momentum 20, ekf 5]")
+@click.option(
+    "--learning-rate",
+    type=float,
+    default=0.05,
+    show_default=True,
+    help="Alpha, for --trainer momentum.",
+)
+@click.option(
+    "--momentum", type=float, default=0.01, show_default=True, help="Eta, for --trainer momentum."
+)
+@options.seed
+@options.series
+@options.common(plot="the fit, the residual and its tests, and the training error")
+def command(
+    inputs: tuple[str, ...],
+    out: Path | None,
+    input_name: str | None,
+    columns: tuple[str, ...],
+    decimal: str | None,
+    plot: Path | None,
+    overwrite: bool,
+    as_json: bool,
+    quiet: bool,
+    **settings: Any,
+) -> None:
+    """Fit a model to audio or a number series, and validate its residual.
+
+    \b
+      neuroekf identify clean.wav -o speech.npz
+      neuroekf identify plant.csv --column y --input u --structure armax --order 2
+    """
+    request = Request(**settings)
+    from neuroekf_cli.io.series import Source
+    from neuroekf_cli.jobs.identify import identify
+
+    sources = [Source.named(name, columns, decimal) for name in inputs]
+    report = identify(sources, input_name, request, out, plot, overwrite, show=not quiet)
+    output.finish(report, _lines(report), as_json, quiet)

@@ -1,0 +1,79 @@
+"""The `neuroekf` command: its subcommands, and how errors and signals end it."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from neuroekf_cli import __version__
+from neuroekf_cli.cli import (
+    compare,
+    enhance,
+    evaluate,
+    identify,
+    kalman,
+    lms,
+    methods,
+    mix,
+    output,
+    train,
+    wiener,
+)
+from neuroekf_cli.errors import NeuroEKFError, SettingError, describe, warnings_to
+
+_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="neuroekf")
+def cli() -> None:
+    """Denoise speech, and run the classical estimators on audio or on number series.
+
+    \b
+    Start with:  neuroekf enhance interview.wav
+    """
+
+
+for module in (enhance, evaluate, mix, methods, compare, identify, lms, wiener, kalman, train):
+    cli.add_command(module.command)
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """The exit status: 0 for success, 1 for a failed job, 2 for a wrong command line."""
+    try:
+        with warnings_to(lambda message: output.say(f"Warning: {message}")):
+            return cli.main(arguments, prog_name="neuroekf", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.UsageError as error:
+        path = error.ctx.command_path if error.ctx else "neuroekf"
+        status, message = 2, f"{' '.join(error.format_message().split())} See '{path} --help'."
+    except NeuroEKFError as error:
+        status, message = 2 if isinstance(error, SettingError) else 1, str(error)
+    except OSError as error:
+        status, message = 1, describe(error)
+    except MemoryError:
+        status, message = 1, "Out of memory. Use a shorter signal, or fewer --jobs."
+    except (click.Abort, KeyboardInterrupt):
+        status, message = 130, "Interrupted. Finished outputs are whole, and the others absent."
+    output.say(f"Error: {message}")
+    return status
+
+
+def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    for name in _BLAS_THREADS:  # Our matrices are small, and `--jobs` decides about threads.
+        os.environ.setdefault(name, "1")
+    signal.signal(signal.SIGTERM, _interrupt)
+    with suppress(AttributeError):
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(run())

@@ -1,0 +1,55 @@
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from neuroekf_cli.cli import options, output
+from neuroekf_cli.denoisers.registry import DEFAULT_METHOD, METHODS, Method
+
+
+def _described(method: Method) -> dict[str, Any]:
+    keys = {
+        n: {"default": k.default, "help": k.help, "expects": k.expects}
+        for n, k in method.keys.items()
+    }
+    return {
+        "name": method.name,
+        "summary": method.summary,
+        "delay_ms": method.delay_ms,
+        "max_reduction": method.max_reduction,
+        "lag": method.lag_ms,
+        "models": list(method.structures),
+        "keys": keys,
+    }
+
+
+def _lines(method: Method) -> Iterator[str]:
+    facts = [f"delay on a pipe {method.delay_ms} ms"]
+    facts += [f"--max-reduction {method.max_reduction:g}"] if method.max_reduction else []
+    facts += [f"--lag {method.lag_ms:g}"] if method.lag_ms else []
+    facts += [f"--model {' or '.join(method.structures)}"] if method.structures else []
+    yield f"{method.name}{' (default)' * (method.name == DEFAULT_METHOD)}: {method.summary}"
+    yield f"  {', '.join(facts)}"
+    for name, key in method.keys.items():
+        words = f" ({key.expects})" if isinstance(key.default, str) else ""
+        setting = f"{name}={'auto' if key.default is None else key.default}"
+        yield f"  --set {setting:18} {key.help}{words}"
+    yield ""
+
+
+@click.command("methods")
+@options.as_json
+def command(as_json: bool) -> None:
+    """List the methods of enhance, with their delays and settings."""
+    result = {
+        "default": DEFAULT_METHOD,
+        "methods": [_described(method) for method in METHODS.values()],
+    }
+    output.finish(
+        result,
+        [line for method in METHODS.values() for line in _lines(method)][:-1],
+        as_json,
+        False,
+    )

@@ -1,0 +1,86 @@
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from neuroekf_cli import limits
+from neuroekf_cli.cli import options, output
+from neuroekf_cli.cli.options import PATH
+
+
+@click.command("train")
+@click.option(
+    "--speech",
+    type=PATH,
+    multiple=True,
+    required=True,
+    metavar="DIR",
+    help="Clean speech, one speaker to a file.",
+)
+@click.option(
+    "--noise", type=PATH, multiple=True, required=True, metavar="DIR", help="Noise without speech."
+)
+@click.option(
+    "--rooms",
+    type=PATH,
+    multiple=True,
+    metavar="DIR",
+    help="Impulse responses, besides synthetic ones.",
+)
+@options.output("The model file, MODEL.npz.")
+@click.option(
+    "--start",
+    default="shipped",
+    show_default=True,
+    metavar="shipped|scratch|FILE",
+    help="The weights to begin with.",
+)
+@click.option(
+    "--minutes",
+    type=options.Number(0, 1e6, min_open=True),
+    default=10,
+    show_default=True,
+    help="How long to train.",
+)
+@click.option(
+    "--learning-rate",
+    type=options.Number(0, 1, min_open=True),
+    help="[default: 0.0005; from scratch 0.004]",
+)
+@click.option(
+    "--jobs",
+    type=click.IntRange(1, limits.MAX_JOBS),
+    metavar="N",
+    help="Cores to use.  [default: up to 4]",
+)
+@click.option(
+    "--compile", "fuse", is_flag=True, help="Train about 1.4 times as fast. Needs a C++ compiler."
+)
+@click.option(
+    "--cache", type=PATH, metavar="DIR", help="Keep the decoded audio here, for the next run."
+)
+@options.seed
+@options.common(plot="the validation scores")
+def command(
+    out: Path, plot: Path | None, overwrite: bool, as_json: bool, quiet: bool, **recipe: Any
+) -> None:
+    """Adapt the default method's model to your noise, or train one anew.
+
+    An interrupted run resumes when the same command is given again.
+
+    \b
+      neuroekf train --speech voices/ --noise workshop/ -o workshop.npz
+      neuroekf enhance in.wav --model workshop.npz
+    """
+    from neuroekf_cli.jobs.train import Recipe, train
+
+    def report(scores: dict[str, Any]) -> None:
+        if not quiet:
+            output.say(", ".join(f"{key} {output.cell(value)}" for key, value in scores.items()))
+
+    result = train(Recipe(**recipe), out, plot, overwrite, not quiet, report)
+    output.finish(
+        result, [f"The model is in {out}, after {result['steps']} steps."], as_json, quiet
+    )

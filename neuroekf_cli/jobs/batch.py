@@ -1,0 +1,178 @@
+"""Many recordings, of which one that fails does not stop the rest."""
+
+from __future__ import annotations
+
+import json
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from neuroekf_cli.errors import NeuroEKFError, describe, warn, warnings_to
+from neuroekf_cli.io import atomic
+from neuroekf_cli.io.reader import PIPE
+from neuroekf_cli.jobs import RESULT_VERSION, executors, progress
+from neuroekf_cli.jobs.enhance import Job, Task, enhance_file
+
+Record = dict[str, Any]
+_CLUSTER_QUEUE = 2000
+_BYTES_WORTH_A_WORKER = 4 << 20  # Less than this is done before a second process has started.
+
+
+@dataclass(frozen=True)
+class Batch:
+    jobs: int | None = None
+    scheduler: str | None = None
+    overwrite: bool = False
+    skip_existing: bool = False
+    log: Path | None = None
+    protected: tuple[Path | None, ...] = ()  # Inputs other than the recordings.
+    show: bool = False
+
+
+def _record(task: Task, status: str, error: str | None = None) -> Record:
+    names = {"input": str(task.input), "output": str(task.output)}
+    return {**names, "status": status, "error": error, "warnings": []}
+
+
+def attempt(
+    task: Task, job: Job, threads: int = 1, show: bool = False, alone: bool = False
+) -> Record:
+    """Runs in a worker. A bug keeps its traceback only if the task is `alone`."""
+    record = _record(task, "ok")
+    notes: list[str] = []
+    try:
+        with warnings_to(notes.append):
+            record |= enhance_file(task, job, threads, show)
+    except NeuroEKFError as error:
+        record = _record(task, "failed", str(error))
+    except OSError as error:
+        if isinstance(error, BrokenPipeError) and alone:
+            raise
+        record = _record(task, "failed", f"{task.input}: {describe(error)}")
+    except Exception as error:
+        if alone:
+            raise
+        record = _record(task, "failed", f"{task.input}: {error!r}. Run it alone to see more.")
+    names = tuple(f"{name}:" for name in (task.input, task.output, "standard input"))
+    notes = [note if note.startswith(names) else f"{task.input}: {note}" for note in notes]
+    return record | {"warnings": list(dict.fromkeys(notes))}
+
+
+def _drain(
+    executor: Executor, queue: deque[Task], job: Job, width: int, threads: int, lost: list[Task]
+) -> Iterator[Record]:
+    """Work off the queue until it is empty or a process dies; then `lost` has what was running."""
+    running: dict[Future[Record], Task] = {}
+    while running or (queue and not lost):
+        while queue and not lost and len(running) < width:
+            task = queue.popleft()
+            try:
+                running[executor.submit(attempt, task, job, threads)] = task
+            except BrokenExecutor:
+                lost.append(task)
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            task = running.pop(future)
+            try:
+                yield future.result()
+            except BrokenExecutor:
+                lost.append(task)
+            except Exception as error:  # Dask gave up on the task, or lost its scheduler.
+                cause = type(error).__name__
+                yield _record(
+                    task, "failed", f"{task.input}: its worker failed ({cause}). See its log."
+                )
+
+
+def _locally(tasks: Sequence[Task], job: Job, jobs: int) -> Iterator[Record]:
+    queue, count = deque(tasks), min(jobs, len(tasks))
+    while queue:
+        lost: list[Task] = []
+        with executors.processes(count) as pool:
+            yield from _drain(pool, queue, job, 3 * count, jobs // count, lost)
+        for task in lost:  # One at a time, to tell the file that kills from its bystanders.
+            again: list[Task] = []
+            with executors.processes(1) as pool:
+                yield from _drain(pool, deque([task]), job, 1, 1, again)
+            if again:
+                yield _record(
+                    task, "failed", f"{task.input}: it crashes its worker. Convert it to WAV."
+                )
+
+
+def _is_little(tasks: Sequence[Task]) -> bool:
+    sizes = (task.input.stat().st_size for task in tasks if task.input.is_file())
+    return len(tasks) < 20 and sum(sizes) < _BYTES_WORTH_A_WORKER
+
+
+def _execute(tasks: Sequence[Task], job: Job, batch: Batch, alone: bool) -> Iterator[Record]:
+    jobs = batch.jobs or executors.usable_cores()
+    if batch.scheduler and tasks:
+        absolute = deque(Task(t.input.absolute(), t.output.absolute(), t.kind) for t in tasks)
+        with executors.cluster(batch.scheduler) as executor:
+            yield from _drain(executor, absolute, job, _CLUSTER_QUEUE, 1, [])
+    elif jobs == 1 or len(tasks) < 2 or (batch.jobs is None and _is_little(tasks)):
+        for task in tasks:
+            yield attempt(task, job, jobs, batch.show and alone, alone)
+    else:
+        yield from _locally(tasks, job, jobs)
+
+
+def _screen(tasks: Sequence[Task], job: Job, batch: Batch) -> tuple[list[Task], list[Record]]:
+    """The tasks to run, and the records of those that must not."""
+    inputs = [*(task.input for task in tasks if task.input != PIPE), *batch.protected]
+    extras = [job.plot, job.removed and job.removed.output]
+    outputs = [task.output for task in tasks if task.output != PIPE]
+    atomic.check_outputs([*outputs, *extras, batch.log], inputs, overwrite=True)
+    ready, records = [], []
+    for task in tasks:
+        if batch.skip_existing and task.output != PIPE and task.output.exists():
+            records.append(_record(task, "skipped"))
+            continue
+        try:
+            own = None if task.output == PIPE else task.output
+            atomic.check_outputs([own, *extras], [], batch.overwrite)
+            ready.append(task)
+        except NeuroEKFError as error:
+            records.append(_record(task, "failed", str(error)))
+    return ready, records
+
+
+def _open_log(stack: ExitStack, path: Path) -> Callable[[Record], object]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file = stack.enter_context(path.open("a+b", buffering=0))
+    if size := file.tell():
+        file.seek(0)
+        if file.read(1) != b"{":
+            raise NeuroEKFError(
+                f"{path}: this is not a log, so nothing is added to it. Choose another name."
+            )
+        file.seek(size - 1)
+        file.write(b"" if file.read(1) == b"\n" else b"\n")  # After a line cut off by a kill.
+    return lambda record: file.write(
+        json.dumps({"format_version": RESULT_VERSION, **record}).encode() + b"\n"
+    )
+
+
+def run(tasks: Sequence[Task], job: Job, batch: Batch) -> list[Record]:
+    """A record for each task, in the order of the inputs' names."""
+    ready, settled = _screen(tasks, job, batch)
+    records = []
+    with ExitStack() as stack:
+        log = _open_log(stack, batch.log) if batch.log else lambda _: None
+        advance = stack.enter_context(
+            progress.bar(len(tasks), "file", batch.show and len(tasks) > 1)
+        )
+        stack.callback(atomic.remove_leftovers, [task.output for task in tasks])
+        results: Any = _execute(ready, job, batch, alone=len(tasks) == 1)
+        for source in (settled, stack.enter_context(closing(results))):
+            for record in source:
+                log(record)
+                for note in record["warnings"]:
+                    warn(note)
+                records.append(record)
+                advance(1)
+    return sorted(records, key=lambda record: record["input"])

@@ -1,0 +1,143 @@
+"""Which files a command line means, and where each one's output goes."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from neuroekf_cli.errors import NeuroEKFError, SettingError, about, warn
+from neuroekf_cli.io import text_dialect
+from neuroekf_cli.io.formats import EXTENSIONS, extension
+from neuroekf_cli.io.reader import PIPE
+from neuroekf_cli.io.series import read_text_file
+from neuroekf_cli.jobs.enhance import Task
+
+_OUR_MARKS = (".enhanced", ".preview")
+_AUDIO_START = re.compile(rb"(RIFF|RF64)....WAVE|fLaC|OggS|FORM....AIF", re.DOTALL)
+
+
+def is_output(path: Path) -> bool:
+    return path.stem.endswith(_OUR_MARKS) or path.suffix in _OUR_MARKS
+
+
+def _is_audio(path: Path) -> bool:
+    if extension(path) in EXTENSIONS:
+        return path.is_file() or not path.exists()  # A broken link deserves its error.
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return bool(_AUDIO_START.match(file.read(12)))
+    except OSError:
+        return False
+
+
+def audio_files(folder: Path, but: Path | None = None) -> Iterator[Path]:
+    """Recursively and in order, without hidden files or those in the folder `but`."""
+
+    def complain(error: OSError) -> None:
+        raise NeuroEKFError(
+            f"{error.filename}: cannot list it ({error.strerror}). Check its permissions."
+        )
+
+    skipped = but.resolve() if but else None
+    for parent, folders, names in os.walk(folder, onerror=complain):
+        visible = (name for name in sorted(folders) if not name.startswith("."))
+        folders[:] = [name for name in visible if Path(parent, name).resolve() != skipped]
+        for name in folders:
+            if Path(parent, name).is_symlink():
+                warn(
+                    f"{Path(parent, name)}: links to folders are not followed. Name it as an input."
+                )
+        paths = (Path(parent, name) for name in sorted(names) if not name.startswith("."))
+        yield from filter(_is_audio, paths)
+
+
+def read_list(path: Path) -> list[Path]:
+    """One path to a line, or ended by NUL as from `find -print0`."""
+    content = sys.stdin.buffer.read() if path == PIPE else read_text_file(path)
+    if content.endswith(b"\0") and 3 * content.count(0) < len(content):
+        return [Path(os.fsdecode(name)) for name in content.split(b"\0") if name]
+    with about(path):
+        lines = re.split(r"[\r\n]+", text_dialect.decode(content))
+    names = (line if os.path.exists(line) else line.strip().strip('"') for line in lines)
+    return [Path(name) for name in names if name and (os.path.exists(name) or name[0] != "#")]
+
+
+def _gather(inputs: Sequence[Path], listed: Sequence[Path], out: Path | None) -> dict[Path, Path]:
+    """Each file, and its place inside an output folder."""
+    files: dict[str, tuple[Path, Path]] = {}
+    parents = [os.path.dirname(os.path.abspath(path)) for path in listed]
+    try:
+        root = os.path.commonpath(parents) if parents else ""
+    except ValueError:
+        raise NeuroEKFError("--files-from spans several drives. Give one list for each.") from None
+    places = [Path(os.path.relpath(path, root)) for path in listed]
+    for path in inputs:
+        alone = path.is_dir() and len(inputs) + len(listed) == 1
+        places.append(Path("" if alone else os.path.basename(os.path.abspath(path))))
+    for path, place in zip([*listed, *inputs], places, strict=True):
+        found = [(path, place)]
+        if path != PIPE and path.is_dir():
+            fresh = (file for file in audio_files(path, but=out) if not is_output(file))
+            found = [(file, place / file.relative_to(path)) for file in fresh]
+            if not found:
+                raise NeuroEKFError(f"{path}: there is no audio to denoise in it. Check the path.")
+        for entry in found:
+            files.setdefault(os.path.abspath(entry[0]), entry)
+    return dict(files.values())
+
+
+def _refuse_collisions(tasks: Sequence[Task]) -> None:
+    writers: dict[str, Path] = {}
+    for task in tasks:
+        key = os.path.realpath(task.output)
+        key = key if sys.platform == "linux" else key.casefold()
+        if writers.setdefault(key, task.input) != task.input:
+            raise NeuroEKFError(
+                f"{task.output}: both {writers[key]} and {task.input} would write it. "
+                "Name their common folder instead, or run them apart."
+            )
+
+
+def named_output(source: Path, output: Path, kind: str | None) -> Task:
+    """An output that the user named: its extension says what to write."""
+    if kind and extension(output) in EXTENSIONS and extension(output) != kind:
+        raise SettingError(f"{output} does not match --format {kind}. Change one of them.")
+    own = extension(output)
+    telling = own in EXTENSIONS or own not in ("", "raw", "pcm", extension(source))
+    return Task(source, output, kind or (own if telling else None))
+
+
+def plan(
+    inputs: Sequence[Path], listed: Sequence[Path], output: str | None, kind: str | None, mark: str
+) -> list[Task]:
+    """`kind` is `--format`, and `mark` goes into the names of outputs beside their inputs."""
+    many = bool(listed) or len(inputs) > 1 or (inputs[0] != PIPE and inputs[0].is_dir())
+    if many and (PIPE in inputs or output == "-"):
+        raise SettingError("A pipe carries one recording. Give it a single input and output.")
+    if inputs and inputs[0] == PIPE:
+        output = output or "-"
+    if output and not (many or output.endswith(("/", os.sep)) or os.path.isdir(output)):
+        return [named_output(inputs[0], Path(output), kind)]
+    if PIPE in inputs:
+        raise SettingError("A pipe has no name to put into a folder. Name the output file.")
+    folder = Path(output) if output else None
+    if folder and folder.exists() and not folder.is_dir():
+        raise NeuroEKFError(
+            f"{folder}: several inputs need a folder, and this is a file. Name a folder."
+        )
+    tasks = []
+    for path, place in _gather(inputs, listed, folder).items():
+        suffix = f".{kind}" if kind else path.suffix
+        beside = path.with_name(f"{path.stem}.{mark}{suffix}")
+        tasks.append(
+            Task(path, folder / place.parent / (place.stem + suffix) if folder else beside, kind)
+        )
+    outputs = {os.path.abspath(task.output) for task in tasks}
+    tasks = [t for t in tasks if not (is_output(t.input) and os.path.abspath(t.input) in outputs)]
+    _refuse_collisions(tasks)
+    return tasks
