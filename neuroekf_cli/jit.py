@@ -59,7 +59,9 @@ class _ForgivingCache(FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         global _announced
         try:
-            compiled = super().load_overload(sig, target_context)
+            # The public method first loads all of Numba's compiler, and SciPy with it. That takes
+            # longer than a short file does, and kernels that allocate nothing need none of it.
+            compiled = self._load_overload(sig, target_context)
         except Exception:
             compiled = None
             with suppress(OSError):

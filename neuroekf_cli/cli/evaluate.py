@@ -17,7 +17,7 @@ def _lines(result: dict[str, Any], no_pesq: bool) -> list[str]:
         if not key.endswith(("_noisy", "_gain")) and not (no_pesq and "pesq" in key)
     ]
     rows = [["file", *keys], *([file["name"], *(file[key] for key in keys)] for file in files)]
-    for label, suffix in (("mean", ""), ("noisy", "_noisy"), ("gain", "_gain")):
+    for label, suffix in (("(mean)", ""), ("(noisy)", "_noisy"), ("(gain)", "_gain")):
         if keys[0] + suffix in mean and (suffix or len(files) > 1):
             rows.append([label, *(mean[key + suffix] for key in keys)])
     lines = output.table(rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -76,4 +77,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)
     with suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(run())
+    gc.set_threshold(50_000)  # Imports make many objects and no garbage.
+    status = run()
+    gc.freeze()  # Nor need they be searched on the way out.
+    sys.exit(status)

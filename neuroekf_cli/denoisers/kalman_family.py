@@ -23,7 +23,7 @@ from neuroekf_cli.estimation.unscented import Spread
 
 BLIND_SHARE = 0.2
 _REFERENCE_RATE = 8000  # Settings given for one sample are for this rate, and scale with it.
-_LEARNING_STEPS, _LEARNING_SECONDS, _BLIND_RIDGE = 2, 0.125, 0.1
+_LEARNING_STEPS, _LEARNING_SECONDS, _BLIND_RIDGE = 2, 0.125, 0.01
 _NOISE_KEPT = 0.05  # A model of over-cleaned speech is too sure of itself.
 _DIVERGED = 1e3  # Times the window's peak.
 

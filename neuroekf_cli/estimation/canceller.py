@@ -74,10 +74,10 @@ class _Textbook:
             adaptive.rls(d, x, h, self._P, memory, self._ceiling, np.empty(len(h)), e)
         elif settings.algorithm == "nlms":
             epsilon = settings.epsilon or 0.03 * len(h) * power
-            adaptive.lms(d, x, h, settings.step or 0.1 * caution, epsilon, e)
+            adaptive.lms(d, x, h, settings.step or 0.05 * caution, epsilon, e)
         else:
             adaptive.lms(
-                d, x, h, settings.step or caution * min(safe, 0.1 / (len(h) * power)), 0.0, e
+                d, x, h, settings.step or caution * min(safe, 0.03 / (len(h) * power)), 0.0, e
             )
         with np.errstate(over="ignore", invalid="ignore"):
             diverged = not np.abs(e).max() <= 30 * max(np.abs(d).max(), power**0.5 * (not d.any()))

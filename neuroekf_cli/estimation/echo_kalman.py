@@ -2,7 +2,7 @@
 
 Its state is the path's spectrum in each partition, and its measurement noise is the error's own
 power, so it adapts wherever the wanted speaker leaves room. Several filters that expect the path
-to change at different speeds run side by side, and each bin takes the best one's output.
+to change at different speeds run side by side, and the best one's output is taken.
 """
 
 from __future__ import annotations
@@ -10,9 +10,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-DRIFTS = (1e-7, 3e-4, 2e-2)  # Process noise in one block, as a share of the path's own power.
-_NOISE_MEMORY, _SCORE_MEMORY = 0.5, 0.9
-_REHEARSALS = 2
+DRIFTS = (1e-7, 1e-3, 3e-2)  # Process noise in one block, as a share of the path's own power.
+_NOISE_MEMORY, _SCORE_MEMORY = 0.8, 0.9
+_DECISIVENESS = 20
 
 
 def _power(spectrum: np.ndarray) -> np.ndarray:
@@ -51,11 +51,13 @@ class EchoKalman:
         P += self._drifts * (_power(W) + self._least - P)
 
         self._score += (1 - _SCORE_MEMORY) * (power - self._score)
-        self._overall += 0.01 * (power.sum(1) - self._overall)
+        # In logarithms, the speaker's pauses decide, where the filters really differ.
+        self._overall += 0.02 * (np.log(power + 1e-200).mean(1) - self._overall)
         near = self._score + 1e-200
         near[:, 1:] += self._score[:, :-1]
         near[:, :-1] += self._score[:, 1:]
         weights = (near.min(0) / near) ** 8
+        weights *= np.exp(_DECISIVENESS * (self._overall.min() - self._overall))[:, None] + 1e-6
         return np.fft.irfft((weights * E).sum(0) / weights.sum(0))[n:]
 
     def cancel(self, d: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -71,11 +73,10 @@ class EchoKalman:
 
     def rehearse(self, d: np.ndarray, x: np.ndarray) -> None:
         """Learn the path from samples that are yet to be cancelled, so that no start is lost."""
-        partitions = self._W.shape[1]
-        self._P[:] = 4 * np.mean(d**2) / np.mean(x**2) / partitions**0.5
-        self._least = 1e-3 * self._P.max()
-        for _ in range(_REHEARSALS):
-            self.cancel(d, x)
-            # Partitions that turned out empty need not be searched again.
-            found = _power(self._W[self._overall.argmin()])
-            self._P[:] = 0.03 * (found + found.mean(1, keepdims=True))
+        self._P[:] = 4 * np.mean(d**2) / np.mean(x**2) / self._W.shape[1] ** 0.5
+        self.cancel(d, x)
+        # Start again, expecting little where little was found. Most partitions are empty.
+        found = np.pad(_power(self._W[self._overall.argmin()]), ((0, 0), (4, 4)), "reflect")
+        self._P[:], self._W[:] = sliding_window_view(found, 9, 1).mean(-1), 0
+        self._least = 1e-3 * self._P.mean()
+        self.cancel(d, x)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from neuroekf_cli.errors import NeuroEKFError, describe, warn, warnings_to
+from neuroekf_cli.errors import NeuroEKFError, SettingError, describe, warn, warnings_to
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.reader import PIPE
 from neuroekf_cli.jobs import RESULT_VERSION, executors, progress
@@ -48,6 +48,8 @@ def attempt(
         with warnings_to(notes.append):
             record |= enhance_file(task, job, threads, show)
     except NeuroEKFError as error:
+        if isinstance(error, SettingError) and alone:
+            raise
         record = _record(task, "failed", str(error))
     except OSError as error:
         if isinstance(error, BrokenPipeError) and alone:

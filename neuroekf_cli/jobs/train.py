@@ -106,9 +106,9 @@ def train(
     session = Session(schedule, start, output, checkpoint)
     if resumed := session.trainer.seconds / 60:
         warn(f"{checkpoint}: resuming after {resumed:.1f} minutes. Delete it to start afresh.")
-    session.save_checkpoint()  # A folder that cannot be written shows now, not after the work.
     with tempfile.TemporaryDirectory() as scratch:
         corpus = _corpus(recipe, files, recipe.cache or Path(scratch), show)
+        session.save_checkpoint()  # A folder that cannot be written shows before the training.
         with progress.bar(60 * recipe.minutes, "s", show) as advance:
             session.run(corpus, advance, report)
     if plot:

@@ -23,7 +23,7 @@ def _spectrum(samples: Tensor, window: Tensor) -> Tensor:
     return torch.view_as_real(torch.fft.rfft(torch.cat([hops[:, :-1], hops[:, 1:]], -1) * window))
 
 
-def _apply(compressed_gain: Tensor, spectrum: Tensor) -> Tensor:
+def apply_gain(compressed_gain: Tensor, spectrum: Tensor) -> Tensor:
     gain = torch.exp(compressed_gain.clamp(min=1e-2).log() / COMPRESSION)
     return spectrum * torch.cat([gain, gain[..., -1:]], -1).transpose(0, 1)[..., None]
 
@@ -33,12 +33,12 @@ class Enhancer(nn.Module):
         super().__init__()
         self.guide, self.filter, self.loss = Guide(), BinFilter(), Loss()
         self._features: Callable[[Tensor], Tensor] = features
-        self._apply_gain: Callable[[Tensor, Tensor], Tensor] = _apply
+        self._apply_gain: Callable[[Tensor, Tensor], Tensor] = apply_gain
 
     def speed_up(self) -> None:
         """Fuse the element-wise work. This needs a C++ compiler and a few minutes."""
         fuse = torch.compile(dynamic=False)
-        self._features, self._apply_gain = fuse(features), fuse(_apply)
+        self._features, self._apply_gain = fuse(features), fuse(apply_gain)
         self.filter.step = fuse(self.filter.step)
         for name in ("_fine", "_head"):
             setattr(self.guide, name, fuse(getattr(self.guide, name)))

@@ -1,0 +1,57 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The release that the recipe was run with. See docs/model-card.md for a CPU-only build.
+TORCH ?= torch==2.13.0
+DATA ?= ../shared/data/dev
+PAIRS ?= $(DATA)/vbdemand $(DATA)/dns2020
+
+.PHONY: demo test lint smoke thesis lab batch bench figures
+
+demo: $(VENV)/core
+	$(BIN)/neuroekf enhance samples/noisy.wav -o out/demo/enhanced.wav --plot out/demo/enhanced.png --overwrite
+	$(BIN)/neuroekf evaluate --clean samples/clean.wav --noisy samples/noisy.wav \
+		--enhanced out/demo/enhanced.wav --report out/demo/report.html --overwrite
+	@echo "Open out/demo/report.html to listen."
+
+test: $(VENV)/dev
+	$(BIN)/pytest
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+smoke: $(VENV)/dev
+	PATH="$(abspath $(BIN)):$$PATH" bash tests/smoke.sh out/smoke
+
+# make thesis CLEAN=speech.wav uses a recording of your own.
+thesis: $(VENV)/core
+	$(BIN)/python -m examples.thesis "$${CLEAN:-samples/clean.wav}" out/thesis
+
+lab: $(VENV)/core
+	$(BIN)/python -m examples.lab out/lab
+
+# Read without expansion, so that a folder's name may hold any character.
+batch: export BATCH_IN = $(value IN)
+batch: export BATCH_OUT = $(value OUT)
+batch: $(VENV)/core
+	@test -n "$$BATCH_IN" -a -n "$$BATCH_OUT" || { echo "Usage: make batch IN=folder OUT=folder" >&2; exit 2; }
+	$(BIN)/neuroekf enhance -o "$$BATCH_OUT/" --skip-existing --log "$$BATCH_OUT/log.jsonl" $(FLAGS) -- "$$BATCH_IN"
+
+bench: $(VENV)/dev
+	$(BIN)/python -m tests.benchmarks.denoisers --environment .venv-peers $(PAIRS)
+	$(BIN)/python -m tests.benchmarks.filters
+
+figures: $(VENV)/dev
+	$(BIN)/python -m tests.benchmarks.figures
+	$(BIN)/python -m tests.benchmarks.scale
+
+$(VENV)/core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+$(VENV)/dev: $(VENV)/core
+	$(BIN)/pip install --quiet "$(TORCH)" -e ".[dev,metrics,train,cluster]"
+	touch $@

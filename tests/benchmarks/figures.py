@@ -1,0 +1,110 @@
+"""The quality figures of the docs, from the development recordings.
+
+Usage: python -m tests.benchmarks.figures [default] [methods] [cancellers] [words]
+
+`words` runs only when named. It needs `pip install transformers jiwer`, and fetches Whisper.
+"""
+
+import re
+import sys
+
+import numpy as np
+
+from neuroekf_cli import enhance, identify
+from neuroekf_cli.denoisers.registry import METHODS
+from tests.benchmarks import speex
+from tests.quality import scenes
+from tests.quality.scenes import denoiser, mean_scores, pairs
+from tests.support import DEV, snr_gain
+
+SETS = ("vbdemand", "dns2020")
+
+
+def show(label, *values):
+    print(f"{label:44}", *(np.round(value, 3) for value in values), flush=True)
+
+
+def spread(values):
+    return np.array([values.mean(), values.min(), values.max()])
+
+
+def default():
+    print("PESQ, STOI, SI-SDR; for levels in dB: mean, least, most")
+    ways = {
+        "noisy": lambda x: x,
+        "default": denoiser(),
+        "guide as a mask": denoiser(settings={"filter": "mask"}),
+        "at -40 dB in 16 bits": lambda x: enhance(np.round(x * 327.68) / 327.68, 16000),
+        "at 48 kHz": scenes.at_48_khz,
+    }
+    for name in SETS:
+        for label, process in ways.items():
+            show(f"{name}: {label}", mean_scores(pairs(name), process))
+        show(f"{name}: clean in, PESQ and level", *map(spread, scenes.clean_speech(pairs(name)).T))
+        show(f"{name}: answer 18 dB quieter", spread(scenes.second_talker(pairs(name), 18, False)))
+        show(f"{name}: distant answer", spread(scenes.second_talker(pairs(name), 10, True)))
+        show(f"{name}: bass", spread(scenes.bass(pairs(name))))
+    for snr in (100, 30, 15):
+        show(f"treble at {snr} dB SNR", spread(scenes.treble(snr)))
+    for kind in ("babble", "car", "street"):
+        show(f"telephone, {kind}: gains", scenes.telephone(pairs("vbdemand"), kind))
+
+
+def methods():
+    print("SNR gain on each thesis clip; PESQ, STOI, SI-SDR on vbdemand")
+    clips = [scenes.thesis_clip(*clip) for clip in scenes.THESIS_CLIPS]
+    show(
+        "nar-ekf with a model",
+        [snr_gain(c, y, enhance(y, 8000, model=identify(c, 8000))) for c, y in clips],
+    )
+    for method in METHODS:
+        gains = [snr_gain(c, y, enhance(y, 8000, method=method)) for c, y in clips]
+        show(method, gains, mean_scores(pairs("vbdemand"), denoiser(method=method)))
+
+
+def cancellers():
+    for snr in (0, 10):
+        show(f"noise through a room, {snr} dB SNR", scenes.room_noise(snr))
+    show("echo: ours", *scenes.echo(scenes.cancel))
+    for taps in (2048, 4096) if speex.LIBRARY else ():
+        show(
+            f"echo: Speex, {taps} taps",
+            *scenes.echo(lambda d, x, n=taps: speex.cancel_echo(d, x, 16000, n)),
+        )
+
+
+def words():
+    import jiwer
+    import torch
+    from transformers import WhisperForConditionalGeneration, WhisperProcessor
+
+    processor = WhisperProcessor.from_pretrained("openai/whisper-base")
+    model = WhisperForConditionalGeneration.from_pretrained("openai/whisper-base")
+
+    def transcribe(samples):
+        features = processor(samples, sampling_rate=16000, return_tensors="pt").input_features
+        with torch.no_grad():
+            tokens = model.generate(features, language="en", task="transcribe", max_new_tokens=60)
+        return re.sub(
+            r"[^\w ]", "", processor.batch_decode(tokens, skip_special_tokens=True)[0].lower()
+        )
+
+    ways = {
+        "noisy": lambda x: x,
+        "default": denoiser(),
+        "--max-reduction 12": denoiser(max_reduction=12),
+    }
+    for name in SETS:
+        truth = [transcribe(clean) for clean, _ in pairs(name)]
+        print(f"{name}: {sum(len(text.split()) for text in truth)} words")
+        for label, process in ways.items():
+            heard = [transcribe(process(noisy)) for _, noisy in pairs(name)]
+            show(f"{name}: word error rate in %, {label}", 100 * jiwer.wer(truth, heard))
+
+
+if __name__ == "__main__":
+    if not DEV.is_dir():
+        sys.exit(f"These figures need the development recordings in {DEV}.")
+    parts = {part.__name__: part for part in (default, methods, cancellers, words)}
+    for name in sys.argv[1:] or ("default", "methods", "cancellers"):
+        parts[name]()

@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from neuroekf_cli.errors import NeuroEKFError, warnings_to
+from neuroekf_cli.io.series import Source, read_table
+
+TABLE = [[0, 1.5], [1, -2.25], [2, 1000.5]]
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("series") / "a.csv"
+
+    def read(text, *columns, encoding="utf-8", decimal=None, gaps=False):
+        path.write_bytes(text.encode(encoding))
+        with warnings_to(lambda _: None):
+            return read_table(Source(path, columns, decimal), None, gaps)
+
+    return read
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1.5\n1,-2.25\n2,1000.5",
+        "t,µV\r\n0, 1.5\r\n1, -2.25\r\n2, 1.0005e3\r\n",
+        "t;µV\r0;1,5\r1;-2,25\r2;1.000,5\r",
+        "Run 3, 12 May 2024\n\nt\tµV\ns\tV\n0\t1,5\n\n1\t-2,25\n\t\n2\t1000,5\n\t\n",
+        "sep=;\nRun 3;\n;\nt;µV\n0;1,5\n1;-2,25\n2;1\u00a0000,5\n",
+        '"t","µV"\n"0","1,5"\n"1","-2,25"\n"2","1000,5"\n',
+        '"t","µV"\n0,1.5\n1,-2.25\n2,"1,000.5"\n',
+        "# t µV\n  0   1.5\n  1  -2.25\n  2  1000.5D0\n",
+        "0 1,5\n1 -2,25\n2 1000,5\n",
+        "t,µV,\n0,1.5,\n1,-2.25,\nt,µV,\n2,+1000.5,\n",
+        "when,t,µV\n2024-05-01 10:00,0,1.5\n2024-05-01 10:01,1,-2.25\n2024-05-01 10:02,2,1000.5\n",
+    ],
+)
+def test_a_table_as_people_save_it(read, text, encoding):
+    assert_array_equal(read(text, encoding=encoding), TABLE)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5\n2.05\n3.25\n",
+        "1,5\n2,05\n3,25\n",
+        "1.5 2.05 3.25\n",
+        "1.5,2.05,3.25,\n",
+        "1,5;2,05;3,25",
+        "volts\n1,5\n\n2,05\n3,25\n",
+    ],
+)
+def test_one_series(read, text):
+    assert read(text).tolist() == [[1.5], [2.05], [3.25]]
+
+
+def test_columns_by_name_or_position(read):
+    text = "Time (s);Volts\n0;1,5\n1;−2,25\n2;1000,5\n"
+    assert_array_equal(read(text, "volts", "1"), np.fliplr(TABLE))
+    assert read("# a b\n1 2\n3 4\n", "b").tolist() == [[2], [4]]
+
+
+@pytest.mark.parametrize(
+    ("text", "comma", "point"),
+    [
+        ("1,5\n2,7\n", [[1.5], [2.7]], [[1, 5], [2, 7]]),
+        ("1,234;5\n2,345;6\n", [[1.234, 5], [2.345, 6]], [[1234, 5], [2345, 6]]),
+    ],
+)
+def test_an_ambiguous_comma_is_asked_about(read, text, comma, point):
+    with pytest.raises(NeuroEKFError, match=r"line 1.*ambiguous.*--decimal"):
+        read(text)
+    assert (read(text, decimal="comma").tolist(), read(text, decimal="point").tolist()) == (
+        comma,
+        point,
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "saying"),
+    [
+        ("1.0\n2.0\n3.O\n4.0\n", "line 3: '3.O' is not a number"),
+        ("1.0x\n2.0\n3.0\n4.0\n", "line 1"),
+        ("1.0,2.0\n3.0\n4.0,5.0\n6.0,7.0\n", "line 2 has 1 cells"),
+        ("1.0,2.0\n3.0,\n4.0,5.0\n", "line 2: a value is missing"),
+        ("a,1.0\nb,2.0\nTotal,3.0\n", "line 3.*summary"),
+        ("1.0\ninf\n2.0\n", "line 2"),
+        ("only words\n", "no numbers"),
+        ("", "no numbers"),
+    ],
+)
+def test_what_cannot_be_read_names_its_line(read, text, saying):
+    with pytest.raises(NeuroEKFError, match=saying):
+        read(text)
+
+
+def test_gaps(read):
+    found = read("a,b\n,2.0\n,\nNA,3.5\n1.5,4.5\n", gaps=True)
+    assert_array_equal(found, [[np.nan, 2], [np.nan, np.nan], [np.nan, 3.5], [1.5, 4.5]])
+    assert_array_equal(read('nan\n1.0\n""\n2.0\n', gaps=True)[:, 0], [np.nan, 1, np.nan, 2])
+
+
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 4),
+    st.sampled_from([",.", ";,", ";.", "\t,", "\t.", " .", " ,"]),
+    st.booleans(),
+    st.sampled_from(["%.4f", "%.6g", "%.18e"]),
+)
+def test_random_tables_are_read_right(read, seed, width, dialect, header, form):
+    cells = np.char.mod(form, np.random.default_rng(seed).normal(0, 30, (200, width)))
+    rows = [[f"c{i}" for i in range(width)]] * header + np.char.replace(
+        cells, ".", dialect[1]
+    ).tolist()
+    assert_array_equal(read("\n".join(map(dialect[0].join, rows))), cells.astype(float))

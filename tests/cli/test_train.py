@@ -1,0 +1,73 @@
+import json
+import os
+import signal
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+
+from neuroekf_cli import errors
+from neuroekf_cli.io import model_file
+from tests.support import NEUROEKF, ROOT, needs, posix, sample, snr_gain
+
+TRAIN = "train --speech clean.wav --noise noise -o m.npz --jobs 1"
+
+
+@pytest.fixture
+def noise(cli):
+    os.mkdir("noise")
+    sf.write("noise/street.wav", sample("noisy") - sample("clean"), 16000)
+
+
+@needs("torch")
+def test_training_from_scratch_learns_and_enhance_takes_the_model(cli, noise):
+    result = cli.json(f"{TRAIN} --start scratch --minutes 0.3 --plot p.png")
+    first, *_, last = result["validation"]
+    assert result["steps"] > 0 and last["loss"] < first["loss"]
+    assert not Path("m.npz.checkpoint").exists()
+    assert (
+        cli.json("enhance noisy.wav --model m.npz")["model_sha256"]
+        == model_file.load(Path("m.npz")).sha256
+    )
+
+
+@posix
+@needs("torch")
+def test_an_interrupted_adaptation_resumes(cli, noise):
+    import torch
+
+    quick = "from neuroekf_cli.training import session; session.CHECKPOINT_SECONDS = 0"
+    script = [NEUROEKF[0], "-c", f"{quick}; from neuroekf_cli.cli.main import main; main()"]
+    with subprocess.Popen([*script, *TRAIN.split()], stderr=subprocess.PIPE, text=True) as run:
+        while not Path("m.npz.checkpoint").exists() or torch.load("m.npz.checkpoint")["steps"] < 2:
+            with pytest.raises(subprocess.TimeoutExpired):
+                run.wait(0.5)
+        run.send_signal(signal.SIGINT)
+        assert "Traceback" not in run.stderr.read()
+    assert run.returncode == 130 and not Path("m.npz").exists()
+    done = torch.load("m.npz.checkpoint")
+    result = json.loads(cli(f"{TRAIN} --json --minutes {done['seconds'] / 60 + 0.05}").out)
+    assert result["resumed_at"] > 0 and result["steps"] >= done["steps"]
+    cli("enhance noisy.wav --model m.npz -o out.wav")
+    assert snr_gain(sample("clean"), sample("noisy"), sf.read("out.wav")[0]) > 7
+
+
+@needs("torch")
+def test_what_cannot_be_trained_on(cli, noise):
+    os.mkdir("empty")
+    cli.refuses("train --speech empty --noise noise -o m.npz", saying="empty: there is no audio")
+    cli.refuses(TRAIN, "--start", ROOT / "tests/fixtures/format-1-nar.npz", saying="a nar model")
+    sf.write("empty/silent.wav", np.zeros(9000), 16000)
+    cli.refuses("train --speech empty --noise noise -o m.npz", saying="silent")
+    Path("m.npz.checkpoint").write_text("cut off")
+    cli.refuses(TRAIN, saying="Delete it")
+
+
+def test_missing_extras_name_the_way_out(cli, monkeypatch):
+    monkeypatch.setattr(errors, "find_spec", lambda _: None)
+    cli.refuses(TRAIN, saying="pip install '.[train]'")
+    cli.refuses(
+        "enhance noisy.wav --scheduler tcp://127.0.0.1:1", saying="pip install '.[cluster]'"
+    )

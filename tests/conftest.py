@@ -1,0 +1,63 @@
+import json
+import os
+import shlex
+import shutil
+from typing import NamedTuple
+
+import pytest
+from hypothesis import settings
+
+from neuroekf_cli.cli import main
+from tests.support import SAMPLES
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    messages: list
+
+
+class Cli:
+    """The command line, run in this process."""
+
+    def __init__(self, capsys):
+        self._capsys = capsys
+
+    def run(self, command, *more):
+        self._capsys.readouterr()
+        status = main.run([*shlex.split(command), *map(str, more)])
+        out, err = self._capsys.readouterr()
+        return Outcome(status, out, [line for line in err.splitlines() if "Compiling" not in line])
+
+    def __call__(self, command, *more):
+        outcome = self.run(command, *more)
+        assert outcome.status == 0, outcome.messages
+        return outcome
+
+    def json(self, command, *more):
+        return json.loads(self(command, "--json", *more).out)
+
+    def refuses(self, command, *more, saying, status=1):
+        """One line, the right status, and no file made or changed."""
+
+        def snapshot():
+            paths = (os.path.join(top, name) for top, _, names in os.walk(".") for name in names)
+            return {path: os.lstat(path).st_mtime_ns for path in paths}
+
+        before, outcome = snapshot(), self.run(command, *more)
+        errors = [line for line in outcome.messages if not line.startswith("Warning: ")]
+        assert len(errors) == 1 and saying in errors[0], outcome.messages
+        assert outcome.status == status
+        assert snapshot() == before
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Works in a fresh folder that holds the samples."""
+    shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.py"))
+    monkeypatch.chdir(tmp_path)
+    return Cli(capsys)

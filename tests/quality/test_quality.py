@@ -1,0 +1,82 @@
+"""Floors under the figures in docs/benchmark.md, mostly on a part of the recordings."""
+
+import numpy as np
+import pytest
+
+from neuroekf_cli import enhance, identify
+from neuroekf_cli.denoisers.registry import METHODS
+from tests.benchmarks import speex
+from tests.quality import scenes
+from tests.quality.scenes import denoiser, mean_scores, pairs
+from tests.support import needs, needs_shared, snr_gain
+
+pytestmark = [needs_shared, needs("pesq")]
+
+
+@pytest.mark.parametrize("clip", scenes.THESIS_CLIPS[:3])
+def test_the_thesis_experiment(clip):
+    clean, noisy = scenes.thesis_clip(*clip)
+    assert snr_gain(clean, noisy, enhance(noisy, 8000, model=identify(clean, 8000))) >= 7
+    kalman = [name for name, method in METHODS.items() if method.module == "kalman_family"]
+    gains = {
+        name: snr_gain(clean, noisy, enhance(noisy, 8000, method=name))
+        for name in [*kalman, "direct"]
+    }
+    assert gains.pop("direct") >= 5 and gains["nar-ekf"] >= 7
+    assert min(gains.values()) >= 6.5 and max(gains.values()) >= 8
+
+
+@pytest.mark.parametrize(
+    ("name", "least"), [("vbdemand", [2.75, 0.919, 17]), ("dns2020", [2.45, 0.95, 15])]
+)
+def test_the_default_on_real_noise(name, least):
+    assert (mean_scores(pairs(name), denoiser()) >= least).all()
+
+
+@pytest.fixture(scope="module")
+def some():
+    return pairs("vbdemand")[::5]
+
+
+@pytest.mark.parametrize("method", list(METHODS)[1:])
+def test_no_method_does_harm(some, method):
+    quality, _, si_sdr = mean_scores(some, denoiser(method=method)) - mean_scores(some, lambda x: x)
+    assert quality > (0.35 if method == "lsa" else 0) and si_sdr > 0
+
+
+def test_the_default_scores_the_same_at_48_khz(some):
+    assert mean_scores(some, scenes.at_48_khz)[0] == pytest.approx(
+        mean_scores(some, denoiser())[0], abs=0.05
+    )
+
+
+def test_clean_speech_is_left_alone(some):
+    quality, level = scenes.clean_speech(some).T
+    assert quality.mean() >= 4.2 and np.abs(level).max() < 0.5
+
+
+def test_voices_survive(some):
+    for clips in (some, pairs("dns2020")):
+        assert np.abs(scenes.second_talker(clips, 18, distant=False)).mean() < 1.5
+        assert np.abs(scenes.second_talker(clips, 10, distant=True)).mean() < 1.5
+        assert abs(scenes.bass(clips).mean()) < 1
+    assert np.abs(scenes.treble(snr=30)).max() < 2
+
+
+@pytest.mark.parametrize("kind", ["babble", "car", "street"])
+def test_telephone_speech(some, kind):
+    quality, intelligibility, _ = scenes.telephone(some, kind)
+    assert quality >= 0.4 and intelligibility >= 0
+
+
+def test_noise_through_a_room_is_cancelled():
+    assert scenes.room_noise(snr=0).min() >= 25
+
+
+@pytest.mark.skipif(not speex.LIBRARY, reason="SpeexDSP is not installed")
+def test_real_echo_beside_speex():
+    reductions, clarity, level = scenes.echo(scenes.cancel)
+    theirs, their_clarity, _ = scenes.echo(
+        lambda mic, far: speex.cancel_echo(mic, far, 16000, 2048)
+    )
+    assert reductions.mean() > theirs.mean() and clarity > their_clarity and abs(level) < 0.5
