@@ -96,7 +96,7 @@ class KalmanDenoiser(TimeDomainDenoiser):
         )
         if self.setup.model or method not in ("ar-kalman", "nar-ekf", "ukf"):
             least = 0.02 if self.setup.model else 0.1  # Weights that adapt warble under a low q.
-            yield slice(None), (share or self._share) * scene.speech_power(least)[span]
+            yield slice(None), (share or self._share) * scene.speech_power(span, least)
             return
         cleaned, spectra = scene.roughly_cleaned(span)
         if method == "ar-kalman":
@@ -113,7 +113,7 @@ class KalmanDenoiser(TimeDomainDenoiser):
             yield part, (share or self._share) * power[part]
 
     def _filter(self, scene: Scene, span: slice) -> np.ndarray:
-        y, audible, fixed = scene.whitened[span], scene.audible[span], self.setup.settings["q"]
+        y, audible, fixed = scene.whitened(span), scene.audible(span), self.setup.settings["q"]
         r, out = np.full(len(y), scene.r), np.empty(len(y))
         for part, q in self._stretches(scene, span):
             q = audible[part] * (fixed / scene.scale**2 if fixed else np.maximum(q, 1e-6 * scene.r))

@@ -13,9 +13,13 @@ LOCAL_SECONDS = 0.02
 _LEAST_NOISE = 1e-12  # Of the signal's power.
 
 
+def _half_window(rate: int) -> int:
+    return round(LOCAL_SECONDS * rate / 2)
+
+
 def local_power(samples: np.ndarray, rate: int) -> np.ndarray:
     """p(k): the mean square under a 20 ms Hann window."""
-    half = round(LOCAL_SECONDS * rate / 2)
+    half = _half_window(rate)
     taper = np.hanning(2 * half + 1)
     return convolve(samples**2, taper / taper.sum())[half:-half]
 
@@ -32,30 +36,42 @@ class Scene:
     ) -> None:
         self.rate, self.hop = rate, stft.hop_size(rate)
         peak = float(np.abs(window).max()) or 1.0
-        power = stft.power_spectra(window / peak, self.hop, taper_power=2)
+        unit = window / peak
+        power = stft.power_spectra(unit, self.hop, taper_power=2)
         noise = steady_noise(power) if known_noise is None else known_noise / peak**2
-        total = float(np.mean(np.square(window / peak))) or 1.0
+        total = float(unit @ unit) / len(unit) or 1.0
         speech = max(total - float(stft.mean_over_bins(noise)), 0.05 * total)
         self.scale = peak * speech**0.5
         self.samples, self.noise = window / self.scale, noise / speech + _LEAST_NOISE
         self._mean_power = power.mean(0) / speech
         b, r = fit_all_pole(self.noise, noise_order, 1e-5 if noise_order else 0)
         self.row, self.r = np.r_[1, -b], float(r)
-        self.whitened = np.convolve(self.samples, self.row)[: len(window)]
 
-    @property
-    def audible(self) -> np.ndarray:
+    def _around(self, span: slice, before: int, after: int) -> np.ndarray:
+        """The span's samples with some more on each side, which are zero outside the window."""
+        start, stop = span.start - before, min(span.stop, len(self.samples)) + after
+        overhang = (max(0, -start), max(0, stop - len(self.samples)))
+        return np.pad(self.samples[max(0, start) : stop], overhang)
+
+    def whitened(self, span: slice, margin: int = 0) -> np.ndarray:
+        return np.convolve(
+            self._around(span, margin + len(self.row) - 1, margin), self.row, "valid"
+        )
+
+    def audible(self, span: slice) -> np.ndarray:
         """False where the 20 ms around a sample are digital silence."""
-        half = round(LOCAL_SECONDS * self.rate / 2)
-        seen = np.cumsum(np.pad(self.samples != 0, (half + 1, half)))
+        half = _half_window(self.rate)
+        seen = np.cumsum(self._around(span, half + 1, half) != 0)
         return seen[2 * half + 1 :] > seen[: -2 * half - 1]
 
-    def speech_power(self, least: float) -> np.ndarray:
+    def speech_power(self, span: slice, least: float) -> np.ndarray:
         """max(p(k) − r, least·r), freed of what whitening did to the speech."""
         speech = np.maximum(self._mean_power - self.noise, least * self.noise)
         response = np.abs(np.fft.rfft(self.row, 2 * self.hop)) ** 2
         ratio = stft.mean_over_bins(speech) / stft.mean_over_bins(speech * response)
-        return ratio * np.maximum(local_power(self.whitened, self.rate) - self.r, least * self.r)
+        half = _half_window(self.rate)
+        power = local_power(self.whitened(span, half), self.rate)[half:-half]
+        return ratio * np.maximum(power - self.r, least * self.r)
 
     def roughly_cleaned(self, span: slice) -> tuple[np.ndarray, np.ndarray]:
         """A spectral estimate to fit models to: the samples, and each frame's expected power.

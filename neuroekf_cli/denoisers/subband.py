@@ -16,7 +16,7 @@ import numpy as np
 from neuroekf_cli.denoisers.guide import Guide, GuideWeights
 from neuroekf_cli.denoisers.guide_shape import BINS, COMPRESSION, ORDER
 from neuroekf_cli.denoisers.protocol import Denoiser, Setup
-from neuroekf_cli.dsp.noise import steady_noise
+from neuroekf_cli.dsp.noise import neighbourhood_mean, steady_noise
 from neuroekf_cli.dsp.stft import Stft, scene_power
 from neuroekf_cli.estimation.bin_ekf import smooth_bins
 from neuroekf_cli.io.model_file import ModelFile
@@ -41,13 +41,12 @@ def _guide(weights: GuideWeights) -> Guide:
 
 
 def _treble_gains(spectra: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Above 8 kHz: a Wiener gain against steady noise, lowered where the top bands lose theirs."""
-    from neuroekf_cli.dsp.gains import DecisionDirected
-
+    """Above 8 kHz: subtraction of the steady noise, lowered where the top bands lose theirs."""
     top, power = scene_power(spectra[..., _TOP_BINS]), scene_power(spectra[..., BINS:])
     kept = (gains[:, _TOP_BINS] ** 2 * top).sum(1) / (top.sum(1) + 1e-100)
-    classical = DecisionDirected(power.shape[1], lsa=False, memory=0.9)(power, steady_noise(power))
-    return np.maximum(classical, kept[:, None] ** 2) * np.minimum(1, 1.1 * kept[:, None] ** 0.25)
+    noise_share = steady_noise(power) / (neighbourhood_mean(power, 3, 15) + 1e-100)
+    classical = np.clip(1 - 1.3 * noise_share, 0, 1).astype(np.float32) ** 0.7
+    return classical * np.minimum(1, 1.5 * kept[:, None] ** 0.25)
 
 
 def window_gains(spectra: np.ndarray, weights: GuideWeights, lag: int | None) -> np.ndarray:

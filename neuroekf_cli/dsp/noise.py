@@ -5,6 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 
+def neighbourhood_mean(power: np.ndarray, frames: int, bins: int) -> np.ndarray:
+    """A moving average over odd numbers of frames and bins."""
+    padded = np.pad(power, ((frames // 2,) * 2, (bins // 2,) * 2), "symmetric")
+    for size in (frames, bins):
+        total = padded[size - 1 :].copy(order="K")
+        for shift in range(size - 1):
+            total += padded[shift : shift + len(total)]
+        padded = total.T
+    return padded / (frames * bins)
+
+
 def steady_noise(power: np.ndarray) -> np.ndarray:
     """For each bin of `power` (frames, bins), the mean of the frames that hold noise alone.
 
@@ -15,9 +26,7 @@ def steady_noise(power: np.ndarray) -> np.ndarray:
     power = power[loudness > 1e-10 * loudness.mean()]  # Digital silence says nothing of the noise.
     if not len(power):
         return np.zeros(power.shape[1])
-    padded = np.pad(power, ((2, 2), (1, 1)), "symmetric")
-    across = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-    around = sum(across[shift : shift + len(power)] for shift in range(5))
+    around = neighbourhood_mean(power, 5, 3)
     rank = len(power) // 8
     quiet = around <= 2.4 * np.partition(around, rank, axis=0)[rank]
     return 1.05 * (power * quiet).sum(0) / quiet.sum(0)

@@ -17,7 +17,7 @@ from neuroekf_cli.io.text_dialect import Dialect, Line, is_value
 
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|\"?sep=)")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average)\b", re.IGNORECASE)
-_MISTYPED = re.compile(r"[+-]?\d+[.,]\d\S*")
+_SPOILT = re.compile(r"\S{0,7} ?[+-]?\d+[.,]\d\S*|[+-]?(inf|infinity|∞)|#.*[!?]", re.IGNORECASE)
 _MOST_CELLS = 40_000_000
 
 
@@ -35,7 +35,10 @@ class Table:
 
     @property
     def numeric_columns(self) -> list[int]:
-        return np.flatnonzero(~np.isnan(self.values).all(0)).tolist()
+        """Not those of text alone, nor nameless empty ones, as after a trailing separator."""
+        filled = ~np.isnan(self.values).all(0)
+        named = [any(header[i] for header in self.headers) for i in range(len(filled))]
+        return [i for i, used in enumerate(filled) if used or (named[i] and i not in self.text)]
 
     def find(self, wanted: str) -> int:
         """A column by its name, or by its position from 1."""
@@ -67,15 +70,33 @@ def _layout(lines: Sequence[Line], dialect: Dialect) -> tuple[int, list[int]]:
     return width, [i for i, column in columns if sum(map(is_value, column)) > column.count(None)]
 
 
-def _starts_data(cells: list[str], dialect: Dialect, numeric: list[int]) -> bool:
-    if len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]:  # pandas' header.
-        return False
-    present = [cells[i] for i in numeric if i < len(cells) and cells[i]]
-    if not present:
-        return False
-    return all(dialect.number(cell) is not None for cell in present) or bool(
-        is_value(dialect.number(cells[0])) or _MISTYPED.fullmatch(present[0])
-    )
+def _first_row(lines: Sequence[Line], dialect: Dialect, numeric: list[int]) -> int:
+    """The first sound row, or a flawed one just above it, which must not pass for a header."""
+
+    def present(index: int) -> list[str]:
+        cells = dialect.cells(lines[index][1])
+        if len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]:  # pandas' header.
+            return []
+        return [cells[i] for i in numeric if i < len(cells) and cells[i]]
+
+    def sound(index: int) -> bool:
+        numbers = list(map(dialect.number, present(index)))
+        return None not in numbers and any(map(is_value, numbers))
+
+    def flawed(cell: str) -> bool:
+        return cell != "-" and (dialect.number(cell) is not None or bool(_SPOILT.fullmatch(cell)))
+
+    first = next(filter(sound, range(len(lines))), None)
+    if first is None:
+        raise NeuroEKFError(
+            "it has no column of numbers. Give one number to a line, or a CSV table."
+        )
+    for index in range(first - 1, -1, -1):
+        if any(map(flawed, present(index))):
+            first = index
+        elif any(dialect.cells(lines[index][1])):
+            break
+    return first
 
 
 def _rows(lines: Sequence[Line], dialect: Dialect, width: int, table: Table) -> None:
@@ -124,16 +145,7 @@ def parse(content: bytes, mark: str | None = None) -> Table:
     width, numeric = _layout(lines, dialect)
     if width * len(lines) > _MOST_CELLS:
         raise NeuroEKFError(f"it has over {_MOST_CELLS:,} cells. Cut it into shorter series.")
-    starts = (
-        i
-        for i, (_, text) in enumerate(lines)
-        if _starts_data(dialect.cells(text), dialect, numeric)
-    )
-    first = next(starts, None)
-    if first is None:
-        raise NeuroEKFError(
-            "it has no column of numbers. Give one number to a line, or a CSV table."
-        )
+    first = _first_row(lines, dialect, numeric)
     above = (dialect.cells(text.lstrip("#%/ ")) for _, text in every[: lines[first][0] - 1][-50:])
     headers = [
         cells
