@@ -48,9 +48,8 @@ def wiener(folder: Path) -> list[float]:
     for solver in solvers:
         name = solver.replace(" --step ", "-")
         flags = f"--solver {solver} --tolerance 1e-3 --plot 2-{name}.png"
-        print(
-            f"    {neuroekf(folder, f'wiener x.txt --rsx rsx.txt -o y.txt {flags}')['iterations']} iterations"
-        )
+        result = neuroekf(folder, f"wiener x.txt --rsx rsx.txt -o y.txt {flags}")
+        print(f"    {result['iterations']} iterations")
         gains.append(judge(folder, f"2-{name}-truth.png", s, x, np.loadtxt(folder / "y.txt")))
     return gains
 

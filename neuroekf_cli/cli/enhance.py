@@ -27,7 +27,8 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
 def _job(tasks: list[Task], given: dict[str, Any]) -> Job:
     from neuroekf_cli.denoisers.options import Options
     from neuroekf_cli.io import model_file, pcm
-    from neuroekf_cli.io.reader import PIPE, RawFormat
+    from neuroekf_cli.io.formats import PIPE
+    from neuroekf_cli.io.reader import RawFormat
     from neuroekf_cli.jobs import plan
     from neuroekf_cli.jobs.enhance import Job, read_noise
 

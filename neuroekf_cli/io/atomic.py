@@ -12,12 +12,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli.io.formats import PIPE
 
 
 def identity(path: Path) -> object:
-    """Equal for two paths to one file, through symbolic and hard links too."""
+    """Equal for two paths to one file, through links and a redirected input too."""
     with suppress(OSError):
-        status = path.stat()
+        status = os.fstat(0) if path == PIPE else path.stat()
         if status.st_ino:
             return status.st_dev, status.st_ino
     return os.path.normcase(os.path.realpath(path))
@@ -28,7 +29,7 @@ def check_outputs(
 ) -> None:
     """Refuse, before any work, outputs that would destroy something."""
     protected, seen = {identity(path) for path in inputs if path}, set()
-    for path in filter(None, outputs):
+    for path in (path for path in outputs if path and path != PIPE):
         key = identity(path)
         if key in protected:
             raise NeuroEKFError(f"{path}: this output is also an input. Choose another name.")

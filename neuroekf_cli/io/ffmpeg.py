@@ -18,6 +18,7 @@ from neuroekf_cli.io.formats import FFMPEG_MUXERS, AudioInfo, Encoding, extensio
 _DEMUXERS = "mov,matroska,avi,aac,asf,mpegts,mpeg,flv,ogg,mp3,flac,wav,w64,caf,aiff,amr,ac3,wv,ape"
 _VIDEO_KINDS = ("mp4", "m4v", "3gp", "mov", "mkv", "webm", "avi", "mts")
 _KEPT_CODECS = ("alac", "flac", "pcm_s16le", "pcm_s16be", "pcm_s24le", "pcm_s24be", "pcm_f32le")
+_INTERRUPTED = 255  # The status with which ffmpeg answers a signal.
 _TAGS = ("title", "artist", "album", "comment", "date", "genre", "copyright")
 
 
@@ -83,7 +84,7 @@ def decoding(path: Path) -> Iterator[IO[bytes]]:
         yield process.stdout
         if process.stdout.read(1):  # The caller wanted only the start.
             return
-        if process.wait() < 0:
+        if process.wait() < 0 or process.returncode == _INTERRUPTED:
             raise NeuroEKFError(f"{path}: ffmpeg was killed while reading it. Try again.")
         if complaint := _first_line(log):
             warn(f"{path}: it is damaged ({complaint}). What could be read was kept.")

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from neuroekf_cli.errors import NeuroEKFError
 
+PIPE = Path("-")  # Standard input or output.
+
 # libsndfile's name for a container, by file extension.
 CONTAINERS = {"wav": "WAV", "wave": "WAV", "bwf": "WAV", "rf64": "RF64", "w64": "W64"}
 CONTAINERS |= {"flac": "FLAC", "aif": "AIFF", "aiff": "AIFF", "aifc": "AIFF", "caf": "CAF"}
@@ -77,6 +79,8 @@ def family(container: str) -> str:
 
 
 def _container(source: AudioInfo, kind: str | None) -> str:
+    if source.container == "RAW" and kind in ("raw", "pcm"):
+        return "RAW"
     if kind is None:
         if source.container != "FFMPEG":
             return source.container
@@ -99,7 +103,9 @@ def _subtype(source: AudioInfo, container: str, kind: str | None, asked: str | N
         if asked:
             raise NeuroEKFError(f"--subtype does not apply to {container}. Leave it out.")
         return "FLOAT"
-    if container == "MP3":
+    if container == "RAW":
+        offered = ["PCM_16", "PCM_24", "PCM_32", "FLOAT"]
+    elif container == "MP3":
         offered = ["MPEG_LAYER_III"]
     elif container == "OGG":
         offered = ["OPUS"] if kind == "opus" else ["VORBIS", "OPUS"]

@@ -18,9 +18,8 @@ import soundfile as sf
 from neuroekf_cli import limits
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import ffmpeg, metadata, pcm, wav_header
-from neuroekf_cli.io.formats import FFMPEG_MUXERS, AudioInfo, extension, library_name
+from neuroekf_cli.io.formats import FFMPEG_MUXERS, PIPE, AudioInfo, extension, library_name
 
-PIPE = Path("-")
 _BLOCK_SAMPLES = 1 << 16
 _EXACT_LENGTH = ("FLAC", "AIFF", "CAF", "W64")
 

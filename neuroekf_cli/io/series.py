@@ -13,8 +13,8 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic, table
-from neuroekf_cli.io.formats import AudioInfo, extension
-from neuroekf_cli.io.reader import PIPE, read_audio
+from neuroekf_cli.io.formats import PIPE, AudioInfo, extension
+from neuroekf_cli.io.reader import read_audio
 
 TEXT_EXTENSIONS = ("txt", "csv", "tsv", "dat")
 _MARKS = {"point": ".", "comma": ",", None: None}

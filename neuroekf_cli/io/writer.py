@@ -16,8 +16,15 @@ import soundfile as sf
 
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic, ffmpeg, metadata, pcm
-from neuroekf_cli.io.formats import FFMPEG_MUXERS, AudioInfo, Chunk, Encoding, family, library_name
-from neuroekf_cli.io.reader import PIPE
+from neuroekf_cli.io.formats import (
+    FFMPEG_MUXERS,
+    PIPE,
+    AudioInfo,
+    Chunk,
+    Encoding,
+    family,
+    library_name,
+)
 from neuroekf_cli.io.wav_writer import WavWriter
 
 Sink = Callable[[np.ndarray], object]
@@ -101,6 +108,8 @@ def _spooled_to_stdout() -> Iterator[Path]:
 def _open_sink(
     stack: ExitStack, path: Path, source: AudioInfo, target: Encoding, start: int | None
 ) -> Sink:
+    if path == PIPE and sys.stdout.isatty():
+        raise NeuroEKFError("audio would flood this terminal. Name a file with -o, or pipe it on.")
     chunks = metadata.chunks_for(source, target, start)
     ours = family(target.container) in ("WAV", "RAW") and target.subtype in pcm.WIDTHS
     if ours and path == PIPE:

@@ -13,7 +13,7 @@ from typing import Any
 
 from neuroekf_cli.errors import NeuroEKFError, SettingError, describe, warn, warnings_to
 from neuroekf_cli.io import atomic
-from neuroekf_cli.io.reader import PIPE
+from neuroekf_cli.io.formats import PIPE
 from neuroekf_cli.jobs import RESULT_VERSION, executors, progress
 from neuroekf_cli.jobs.enhance import Job, Task, enhance_file
 
@@ -125,9 +125,9 @@ def _execute(tasks: Sequence[Task], job: Job, batch: Batch, alone: bool) -> Iter
 
 def _screen(tasks: Sequence[Task], job: Job, batch: Batch) -> tuple[list[Task], list[Record]]:
     """The tasks to run, and the records of those that must not."""
-    inputs = [*(task.input for task in tasks if task.input != PIPE), *batch.protected]
+    inputs = [*(task.input for task in tasks), *batch.protected]
     extras = [job.plot, job.removed and job.removed.output]
-    outputs = [task.output for task in tasks if task.output != PIPE]
+    outputs = [task.output for task in tasks]
     atomic.check_outputs([*outputs, *extras, batch.log], inputs, overwrite=True)
     ready, records = [], []
     for task in tasks:
@@ -135,8 +135,7 @@ def _screen(tasks: Sequence[Task], job: Job, batch: Batch) -> tuple[list[Task], 
             records.append(_record(task, "skipped"))
             continue
         try:
-            own = None if task.output == PIPE else task.output
-            atomic.check_outputs([own, *extras], [], batch.overwrite)
+            atomic.check_outputs([task.output, *extras], [], batch.overwrite)
             ready.append(task)
         except NeuroEKFError as error:
             records.append(_record(task, "failed", str(error)))

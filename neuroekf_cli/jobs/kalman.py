@@ -12,7 +12,6 @@ from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.estimation import kalman
 from neuroekf_cli.io import atomic, series, state_space
 from neuroekf_cli.io.formats import EXTENSIONS, extension
-from neuroekf_cli.io.reader import PIPE
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.io.state_space import StateSpace
 from neuroekf_cli.jobs import progress, signals
@@ -81,7 +80,7 @@ def run(
     source = request.measurements
     model, matrix_files = state_space.load(request.model, source.decimal)
     inputs = [source.path, request.model, request.control and request.control.path, *matrix_files]
-    atomic.check_outputs([None if output == PIPE else output, plot], inputs, overwrite)
+    atomic.check_outputs([output, plot], inputs, overwrite)
     m, n = model.H.shape
     z, info = _read(source, m, f"H has {m} rows", gaps=True)
     driven, iterations = _drive(request, model, len(z)), None

@@ -14,7 +14,6 @@ from neuroekf_cli.dsp.metrics import decibels
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.estimation.canceller import Canceller, Settings
 from neuroekf_cli.io import atomic
-from neuroekf_cli.io.reader import PIPE
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import progress, signals
 from neuroekf_cli.plots import curves
@@ -68,8 +67,8 @@ def run(
     overwrite: bool,
     show: bool,
 ) -> dict[str, Any]:
-    inputs = [source.path for source in (primary, reference) if source and source.path != PIPE]
-    atomic.check_outputs([None if output == PIPE else output, taps_file, plot], inputs, overwrite)
+    inputs = [source.path for source in (primary, reference) if source]
+    atomic.check_outputs([output, taps_file, plot], inputs, overwrite)
     with ExitStack() as stack:
         main = stack.enter_context(signals.stream(primary, columns=1 if reference else None))
         channels, rate = main.channels if reference else 1, main.rate

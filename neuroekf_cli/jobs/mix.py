@@ -13,7 +13,7 @@ from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic, pcm
 from neuroekf_cli.io.formats import choose_encoding, extension, family
-from neuroekf_cli.io.reader import PIPE, read_audio
+from neuroekf_cli.io.reader import read_audio
 from neuroekf_cli.io.writer import create_audio
 
 COLOURS = ("white", "pink")
@@ -49,7 +49,7 @@ def mix(
 ) -> dict[str, Any]:
     """The noise gets `variance` exactly, or else whatever gives `snr` over the whole file."""
     sources = [clean, None if noise in COLOURS else Path(noise)]
-    atomic.check_outputs([None if output == PIPE else output], sources, overwrite)
+    atomic.check_outputs([output], sources, overwrite)
     samples, info = read_audio(clean)
     power = float(np.mean(samples**2))
     if variance is None and not power:

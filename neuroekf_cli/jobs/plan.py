@@ -10,8 +10,7 @@ from pathlib import Path
 
 from neuroekf_cli.errors import NeuroEKFError, SettingError, about, warn
 from neuroekf_cli.io import text_dialect
-from neuroekf_cli.io.formats import EXTENSIONS, extension
-from neuroekf_cli.io.reader import PIPE
+from neuroekf_cli.io.formats import EXTENSIONS, PIPE, extension
 from neuroekf_cli.io.series import read_text_file
 from neuroekf_cli.jobs.enhance import Task
 
@@ -108,7 +107,7 @@ def named_output(source: Path, output: Path, kind: str | None) -> Task:
     if kind and extension(output) in EXTENSIONS and extension(output) != kind:
         raise SettingError(f"{output} does not match --format {kind}. Change one of them.")
     own = extension(output)
-    telling = own in EXTENSIONS or own not in ("", "raw", "pcm", extension(source))
+    telling = own in EXTENSIONS or own not in ("", extension(source))
     return Task(source, output, kind or (own if telling else None))
 
 

@@ -16,7 +16,6 @@ from neuroekf_cli.estimation import wiener_hopf
 from neuroekf_cli.estimation.wiener_hopf import Solver, correlation
 from neuroekf_cli.io import atomic, series
 from neuroekf_cli.io.formats import AudioInfo
-from neuroekf_cli.io.reader import PIPE
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import signals
 from neuroekf_cli.plots import curves
@@ -72,7 +71,7 @@ def run(
 ) -> dict[str, Any]:
     """Each channel gets a filter of its own. The plot shows the first."""
     inputs = [request.input.path, request.companion and request.companion.path]
-    atomic.check_outputs([None if output == PIPE else output, taps_file, plot], inputs, overwrite)
+    atomic.check_outputs([output, taps_file, plot], inputs, overwrite)
     x, info = series.read_signal(request.input)
     given, taps = _companion(request, x, info)
     solutions, statistics = [], []

@@ -31,7 +31,7 @@ def long(work):
         first, last = (snr_gain(clean, noisy, end) for end in ends)
         print(
             f"{minutes} minutes of 48 kHz stereo on {cores} cores: {cost.wall:.1f} s, "
-            f"{cost.megabytes:.0f} MB; SNR gain {first:.2f} dB in the first minute, {last:.2f} in the last",
+            f"{cost.megabytes:.0f} MB; SNR gain {first:.2f} dB at first, {last:.2f} at last",
             flush=True,
         )
 
@@ -58,7 +58,7 @@ def endurance(_):
             snr_gain(clean, noisy, part) for part in (out[: len(clean)], out[-len(clean) :])
         )
         print(
-            f"{method}: peak {np.abs(out).max():.2f}; SNR gain {first:.2f} dB in the first minute, {last:.2f} in the last",
+            f"{method}: peak {np.abs(out).max():.2f}; SNR gain {first:.2f} dB at first, {last:.2f} at last",
             flush=True,
         )
 

@@ -222,6 +222,32 @@ def test_a_damaged_or_unwritable_cache_still_runs(cli):
     assert run("clean.wav/cache", read_only_install)[1] == expected
 
 
+def test_a_redirected_input_is_not_overwritten(cli):
+    with open("noisy.wav", "rb") as file:
+        command = [*NEUROEKF, "enhance", "-", "-o", "noisy.wav", "--overwrite"]
+        done = subprocess.run(command, stdin=file, capture_output=True, text=True)
+    assert done.returncode == 1 and "also an input" in done.stderr
+
+
+@posix
+def test_a_terminal_gets_a_progress_bar(cli):
+    import pty
+
+    sf.write("long.wav", np.tile(sample("noisy"), 3), 16000)
+    ours, theirs = pty.openpty()
+    size = {"TQDM_NCOLS": "80", "TQDM_NROWS": "24"}
+    subprocess.run(
+        [*NEUROEKF, "enhance", "long.wav", "--method", "dual-ukf"],
+        stderr=theirs,
+        env=os.environ | size,
+        check=True,
+    )
+    os.write(theirs, b"end")
+    assert b"%|" in os.read(ours, 1 << 16)
+    os.close(ours)
+    os.close(theirs)
+
+
 def test_pipes_give_what_files_give(cli):
     cli("enhance noisy.wav")
     expected = sf.read("noisy.enhanced.wav", dtype="int16")[0]

@@ -121,7 +121,8 @@ def test_tags_that_libsndfile_does_not_know_survive(cli, name):
 @needs_ffmpeg
 def test_time_code_and_channel_mask_survive_and_follow_a_change_of_rate(cli):
     ffmpeg(
-        "-i noisy.wav -af pan=2.1|FL=c0|FR=c0|LFE=c0 -c:a pcm_s24le -write_bext 1 -metadata time_reference=160000 a.wav"
+        "-i noisy.wav -af pan=2.1|FL=c0|FR=c0|LFE=c0 -c:a pcm_s24le",
+        "-write_bext 1 -metadata time_reference=160000 a.wav",
     )
     for flags, time, samples in (
         ("", 160000, None),
@@ -143,7 +144,8 @@ def test_time_code_and_channel_mask_survive_and_follow_a_change_of_rate(cli):
 @pytest.mark.parametrize("offset", [0, 0.5])
 def test_a_video_keeps_its_picture_and_its_sync(cli, kind, offset):
     ffmpeg(
-        f"-f lavfi -i testsrc=d=6:s=64x64 -itsoffset {offset} -i noisy.wav -c:v mpeg4 -c:a aac a.{kind}"
+        f"-f lavfi -i testsrc=d=6:s=64x64 -itsoffset {offset} -i noisy.wav",
+        f"-c:v mpeg4 -c:a aac a.{kind}",
     )
     cli(f"enhance a.{kind} --method lsa")
     pictures, sounds = [], []
@@ -151,7 +153,8 @@ def test_a_video_keeps_its_picture_and_its_sync(cli, kind, offset):
         pictures.append(ffmpeg(f"-i {name} -map 0:v -c copy -f md5 -"))
         start = float(probe(name)["streams"][0]["start_time"])
         sound = ffmpeg(
-            f"-copyts -i {name} -map 0:a -af asetpts=PTS-{start}/TB,aresample=async=1:first_pts=0 -f f32le -"
+            f"-copyts -i {name} -map 0:a",
+            f"-af asetpts=PTS-{start}/TB,aresample=async=1:first_pts=0 -f f32le -",
         )
         sounds.append(np.frombuffer(sound, "f")[:80000])
     assert pictures[0] == pictures[1]

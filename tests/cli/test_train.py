@@ -10,7 +10,9 @@ import soundfile as sf
 
 from neuroekf_cli import errors
 from neuroekf_cli.io import model_file
-from tests.support import NEUROEKF, ROOT, needs, posix, sample, snr_gain
+from neuroekf_cli.training.corpus import Corpus, cache_clip
+from neuroekf_cli.training.mixer import Mixer
+from tests.support import NEUROEKF, ROOT, SAMPLES, decibels, needs, posix, sample, snr_gain
 
 TRAIN = "train --speech clean.wav --noise noise -o m.npz --jobs 1"
 
@@ -63,6 +65,20 @@ def test_what_cannot_be_trained_on(cli, noise):
     cli.refuses("train --speech empty --noise noise -o m.npz", saying="silent")
     Path("m.npz.checkpoint").write_text("cut off")
     cli.refuses(TRAIN, saying="Delete it")
+
+
+def test_the_mixer_gives_the_snr_that_it_is_asked_for(tmp_path):
+    def clip(name, speech):
+        return cache_clip(
+            SAMPLES / f"{name}.wav", tmp_path, lambda path: sf.read(path)[0], speech=speech
+        )
+
+    mixer = Mixer(Corpus([clip("clean", True)], [clip("noisy", False)], []), 49152, seed=0)
+    pairs = [mixer.pair(snr=10) for _ in range(60)]
+    assert np.isfinite(pairs).all()
+    assert np.median([decibels(clean, noisy - clean) for clean, noisy in pairs]) == pytest.approx(
+        10, abs=0.5
+    )
 
 
 def test_missing_extras_name_the_way_out(cli, monkeypatch):

@@ -180,7 +180,8 @@ def test_an_installed_copy_runs_outside_the_checkout(origin, cli, tmp_path):
         "enhance white.wav --model speech.npz -o out.wav",
         "enhance white.wav --method nar-ekf -o blind.wav",
         "enhance white.wav",
-        "evaluate --clean clean.wav --enhanced out.wav --noisy white.wav --require 'snr_gain>5' --report r.html",
+        "evaluate --clean clean.wav --enhanced out.wav --noisy white.wav --require 'snr_gain>5'",
+        "evaluate --enhanced out.wav --report r.html",
     ):
         subprocess.run(
             [sys.executable, "-m", "neuroekf_cli", *shlex.split(command)],
