@@ -62,6 +62,8 @@ class _ForgivingCache(FunctionCache):
             # The public method first loads all of Numba's compiler, and SciPy with it. That takes
             # longer than a short file does, and kernels that allocate nothing need none of it.
             compiled = self._load_overload(sig, target_context)
+            if compiled is not None and compiled.signature.args != tuple(sig):
+                raise LookupError("two processes wrote the index at once")
         except Exception:
             compiled = None
             with suppress(OSError):

@@ -1,7 +1,7 @@
 """`subband-ekf`: a NAR-EKF in each frequency bin, guided by a network that looks ahead.
 
 Each window of about 4 s is worked out on its own, and the windows' gains are cross-faded.
-So windows can go to any number of threads, and a preview can start anywhere.
+So windows can go to several threads, and a preview can start anywhere.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from neuroekf_cli.io.model_file import ModelFile
 
 WINDOW, OVERLAP = 256, 32  # Frames.
 _STRIDE = WINDOW - OVERLAP
+_MOST_THREADS = 4  # More would wait for the one that reads and writes, and each costs memory.
 _TOP_BINS = slice(160, 240)  # 5 to 7.5 kHz.
 _FADE_IN = ((np.arange(OVERLAP, dtype=np.float32) + 0.5) / OVERLAP)[:, None]
 _threads = threading.local()
@@ -71,8 +72,9 @@ class SubbandDenoiser(Denoiser):
         self._stft, self._floor = Stft(setup.rate, setup.channels, np.float32), setup.floor
         lag = min(ORDER - 1, round((setup.lag_ms or 0) / 16))
         self._lag = lag if setup.settings["filter"] == "ekf" else None
-        self._pool = ThreadPoolExecutor(setup.threads) if setup.threads > 1 else None
-        self._most_waiting = setup.threads if self._pool else 0
+        threads = min(setup.threads, _MOST_THREADS)
+        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self._most_waiting = threads if self._pool else 0
         self.latency = (WINDOW + self._most_waiting * _STRIDE + 2) * self._stft.hop
         self.period = _STRIDE * self._stft.hop
         self._arrived: list[np.ndarray] = []  # Spectra from the next window's start on.

@@ -29,7 +29,7 @@ class EchoKalman:
         self._P = np.zeros(self._W.shape)
         self._noise, self._score = np.zeros((2, len(drifts), block + 1))
         self._overall = np.zeros(len(drifts))
-        self._least = 0.0
+        self._least = self._loudest = 0.0
 
     @property
     def taps(self) -> np.ndarray:
@@ -62,6 +62,9 @@ class EchoKalman:
 
     def cancel(self, d: np.ndarray, x: np.ndarray) -> np.ndarray:
         n, count = self._block, len(d)
+        # Where the path is zero it may still appear, as large as the primary's level allows.
+        self._loudest = max(self._loudest, float(np.mean(x**2)))
+        self._least = 1e-3 * np.mean(d**2) / (self._loudest or np.inf) / self._W.shape[1]
         d, x = (np.pad(signal, (0, -count % n)) for signal in (d, x))
         X = np.fft.rfft(sliding_window_view(x, 2 * n)[::n])[::-1]
         X_power, partitions = _power(X), self._W.shape[1]
@@ -78,5 +81,4 @@ class EchoKalman:
         # Start again, expecting little where little was found. Most partitions are empty.
         found = np.pad(_power(self._W[self._overall.argmin()]), ((0, 0), (4, 4)), "reflect")
         self._P[:], self._W[:] = sliding_window_view(found, 9, 1).mean(-1), 0
-        self._least = 1e-3 * self._P.mean()
         self.cancel(d, x)

@@ -74,10 +74,15 @@ class AudioReader:
 
 
 def _pcm_blocks(
-    stream: IO[bytes], subtype: str, channels: int, order: str = "<", size: int | None = None
+    stream: IO[bytes],
+    subtype: str,
+    channels: int,
+    order: str = "<",
+    size: int | None = None,
+    rest: bytes = b"",
 ) -> Iterator[np.ndarray]:
     """Whole frames as soon as they arrive, so that a live pipe is not held up."""
-    frame_bytes, rest = pcm.WIDTHS[subtype] * channels, b""
+    frame_bytes = pcm.WIDTHS[subtype] * channels
     read = getattr(stream, "read1", stream.read)
     block_bytes = max(1, _BLOCK_SAMPLES // channels) * frame_bytes
     while size != 0 and (data := read(block_bytes if size is None else min(size, block_bytes))):
@@ -133,13 +138,32 @@ def _library_blocks(file: _Sequential, name: str) -> Iterator[np.ndarray]:
         warn(f"{name}: it is cut off or damaged. The first {seconds:.2f} s were recovered.")
 
 
+def _past_piped_header(
+    name: str, blocks: Iterator[np.ndarray], stream: IO[bytes], header: wav_header.WavHeader
+) -> Iterator[np.ndarray]:
+    """A pipe cannot be measured beforehand, so a wrong size shows only when it is reached."""
+    assert header.subtype and header.data_bytes is not None
+    missing = header.data_bytes // header.block_align
+    for block in blocks:
+        missing -= len(block)
+        yield block
+    if missing:
+        warn(f"{name}: it ended {missing} frames before its header said. What came was kept.")
+    elif len(following := stream.read(8)) == 8 and not wav_header.opens_metadata(following):
+        if header.data_bytes:
+            warn(f"{name}: its header covers only a part of its audio. All of it was recovered.")
+        yield from _pcm_blocks(
+            stream, header.subtype, header.channels, header.order, None, following
+        )
+
+
 def _open_wav(
     name: str, stream: IO[bytes], header: wav_header.WavHeader, path: Path | None
 ) -> AudioReader:
     assert header.subtype
-    size = header.data_bytes if path else header.data_bytes or None
+    size = header.data_bytes
     chunks = tuple(header.chunks) if header.order == "<" else ()
-    frames = None if size is None else size // header.block_align
+    frames = size // header.block_align if size else None
     info = AudioInfo(
         header.rate,
         header.channels,
@@ -152,6 +176,8 @@ def _open_wav(
         path,
     )
     blocks = _pcm_blocks(stream, header.subtype, header.channels, header.order, size)
+    if path is None and size is not None:
+        blocks = _past_piped_header(name, blocks, stream, header)
     if header.subtype == "PCM_32" and header.bits == 24:
         blocks = _refuse_low_justified(blocks)
     return AudioReader(name, info, blocks)

@@ -30,6 +30,27 @@ _MAX_CHUNKS = 1000
 _STREAMING_SIZES = (UNKNOWN_SIZE, 0x7FFFFFFF, 0x7FFFF000, 0x80000000)  # ffmpeg, SoX, arecord.
 # Structure, padding, and summaries of samples that are about to change.
 _NOT_METADATA = {b"fact", b"JUNK", b"junk", b"PAD ", b"FLLR", b"PEAK", b"levl", b"MD5 ", b"data"}
+_USUAL_AFTER_AUDIO: tuple[bytes, ...] = (
+    b"LIST",
+    b"id3 ",
+    b"ID3",
+    b"TAG",
+    b"cue ",
+    b"iXML",
+    b"bext",
+    b"smpl",
+    b"_PMX",
+)
+_USUAL_AFTER_AUDIO += (
+    b"axml",
+    b"acid",
+    b"regn",
+    b"umid",
+    b"DISP",
+    b"AFAn",
+    b"LGWV",
+    *_NOT_METADATA,
+)
 _REMEDY = "Export the recording again, or copy it again from its source."
 
 
@@ -56,6 +77,11 @@ class WavHeader:
 
 def is_wav(start: bytes) -> bool:
     return start[:4] in (b"RIFF", b"RIFX", b"RF64", b"BW64") and start[8:12] == b"WAVE"
+
+
+def opens_metadata(following: bytes) -> bool:
+    """Whether the bytes after the audio, perhaps behind a pad byte, begin a usual chunk."""
+    return following.removeprefix(b"\0").startswith(_USUAL_AFTER_AUDIO)
 
 
 def _broken(cause: str) -> NeuroEKFError:
@@ -124,8 +150,8 @@ def _trailing_chunks(file: IO[bytes], order: str, position: int, end: int) -> li
         if name[:3] == b"ID3" or (name[:3] == b"TAG" and end - position == 128):
             return chunks  # A tagger appended this outside any chunk.
         if not all(32 <= letter < 127 for letter in name) or position + 8 + size > end:
-            known = name in (b"LIST", b"id3 ", b"cue ", b"iXML", b"bext")
-            return chunks if whole or known else None
+            # Loud audio can pass for one chunk, but then leaves much unexplained.
+            return chunks if opens_metadata(name) or (whole and end - position < 1 << 16) else None
         if name not in _NOT_METADATA and name not in (b"fmt ", b"ds64") and size <= budget:
             chunks.append((name, file.read(size)))
             budget -= size

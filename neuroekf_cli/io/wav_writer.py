@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import struct
 from collections.abc import Iterable
 from typing import IO
@@ -60,6 +61,8 @@ class WavWriter:
         middle += self._chunks
         total = 4 + 36 * self._reserve + len(middle) + 8 + self._bytes + self._bytes % 2
         long = final and (total > RIFF_LIMIT or self._encoding.container == "RF64")
+        if long and not self._reserve:
+            raise OSError(errno.EFBIG, "it passed 4 GiB unexpectedly; add --format rf64")
         if long:
             middle = pack([(b"ds64", struct.pack("<QQQI", total, self._bytes, frames, 0))]) + middle
         elif self._reserve:

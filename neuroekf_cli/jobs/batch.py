@@ -118,7 +118,8 @@ def _execute(tasks: Sequence[Task], job: Job, batch: Batch, alone: bool) -> Iter
             yield from _drain(executor, absolute, job, _CLUSTER_QUEUE, 1, [])
     elif jobs == 1 or len(tasks) < 2 or (batch.jobs is None and _is_little(tasks)):
         for task in tasks:
-            yield attempt(task, job, jobs, batch.show and alone, alone)
+            live = task.input == PIPE and not batch.jobs  # Each further thread adds delay.
+            yield attempt(task, job, 1 if live else jobs, batch.show and alone, alone)
     else:
         yield from _locally(tasks, job, jobs)
 

@@ -58,7 +58,8 @@ def endurance(_):
             snr_gain(clean, noisy, part) for part in (out[: len(clean)], out[-len(clean) :])
         )
         print(
-            f"{method}: peak {np.abs(out).max():.2f}; SNR gain {first:.2f} dB at first, {last:.2f} at last",
+            f"{method}: peak {np.abs(out).max():.2f}; "
+            f"SNR gain {first:.2f} dB at first, {last:.2f} at last",
             flush=True,
         )
 

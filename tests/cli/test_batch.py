@@ -248,6 +248,24 @@ def test_a_terminal_gets_a_progress_bar(cli):
     os.close(theirs)
 
 
+@pytest.mark.parametrize(
+    ("size", "tail", "saying"),
+    [
+        (0, b"", ""),
+        (4000, b"", "recovered"),
+        (99000, b"", "ended"),
+        (32000, b"LIST\4\0\0\0INFO", ""),
+    ],
+)
+def test_a_piped_header_may_be_wrong(cli, size, tail, saying):
+    content = Path("noisy.wav").read_bytes()
+    piped = content[:40] + size.to_bytes(4, "little") + content[44:32044] + tail
+    command = [*NEUROEKF, "enhance", "-", "-q", "-o", "a.wav", "--method=lsa", "--max-reduction=0"]
+    messages = subprocess.run(command, input=piped, capture_output=True, check=True).stderr.decode()
+    assert saying in messages and bool(saying) == bool(messages)
+    assert_array_equal(sf.read("a.wav")[0], sample("noisy")[:16000])
+
+
 def test_pipes_give_what_files_give(cli):
     cli("enhance noisy.wav")
     expected = sf.read("noisy.enhanced.wav", dtype="int16")[0]

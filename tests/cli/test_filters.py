@@ -59,6 +59,14 @@ def test_lms_follows_an_echo_whose_delay_jumps(cli):
     assert cli.json("lms in.wav -o out.wav")["reduction_db"] > 25
 
 
+def test_lms_notices_an_echo_that_starts_late(cli):
+    x = white(range(16000 * 24), 0.1)
+    d = np.roll(x, 500) / 2 * (np.arange(len(x)) > 16000 * 14) + white(x, 1e-4, 1)
+    sf.write("in.wav", np.c_[d, x], 16000)
+    cli("lms in.wav -o out.wav")
+    assert decibels(d[-100_000:], read("out.wav")[-100_000:]) > 20
+
+
 def test_with_no_reference_lms_removes_hum(cli):
     hum = sum(
         0.05 * np.sin(2 * np.pi * hz / 16000 * np.arange(len(CLEAN))) for hz in (50, 150, 3100)
