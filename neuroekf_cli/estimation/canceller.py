@@ -11,7 +11,7 @@ from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.dsp.delay import find_delay
 from neuroekf_cli.dsp.stft import hop_size
 from neuroekf_cli.errors import NeuroEKFError, SettingError
-from neuroekf_cli.estimation.echo_kalman import DRIFTS, EchoKalman
+from neuroekf_cli.estimation.echo_kalman import LINES, PATH, EchoKalman
 
 _CHUNK_BLOCKS = 750  # 12 s of audio.
 _SERIES_CHUNK, _SERIES_TAPS = 1 << 16, 32
@@ -105,7 +105,7 @@ class Canceller:
         self._block = hop_size(rate) if rate else 64
         self._block = max(self._block, 1 << (self._taps // 64).bit_length() >> 1)
         self._searching = settings.delay is None and not line
-        self.delay = settings.delay or 0
+        self.delay, self._coupled = settings.delay or 0, False
         if line and settings.delay is None:
             self.delay = round(_LINE_DELAY_SECONDS * rate) if rate else 1
         if line and self.delay < 1:
@@ -119,7 +119,7 @@ class Canceller:
     def _restart(self) -> None:
         self._filter: EchoKalman | _Textbook
         if self._settings.algorithm == "kalman":
-            self._filter = EchoKalman(self._taps, self._block, (1e-5,) if self._line else DRIFTS)
+            self._filter = EchoKalman(self._taps, self._block, LINES if self._line else PATH)
         else:
             self._filter = _Textbook(self._settings, self._taps, self._line)
         self._rehearsed_power = 0.0
@@ -135,6 +135,8 @@ class Canceller:
         if found is not None and not 0 <= found - self.delay < self._covered:
             self.delay = found - self._taps // 8  # The path may begin before its strongest tap.
             self._restart()
+        if found is not None and not self._coupled:  # What was rehearsed so far held no echo.
+            self._coupled, self._rehearsed_power = True, 0.0
         positions = np.arange(span.start - self._filter.history, span.stop) - self.delay
         inside = (positions >= 0) & (positions < len(window))
         x = np.where(inside, window[np.where(inside, positions, 0), 1], 0.0)

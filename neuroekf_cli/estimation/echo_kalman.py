@@ -7,11 +7,23 @@ to change at different speeds run side by side, and the best one's output is tak
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-DRIFTS = (1e-7, 1e-3, 3e-2)  # Process noise in one block, as a share of the path's own power.
-_NOISE_MEMORY, _SCORE_MEMORY = 0.8, 0.9
+
+class Pace(NamedTuple):
+    """What one filter expects of the path."""
+
+    drift: float  # Process noise in one block, as a share of the path's own power.
+    novelty: float  # Added to that power, as a share of the most that the levels allow.
+    memory: float  # Of the measurement noise, from block to block.
+
+
+PATH = (Pace(1e-7, 1e-3, 0.5), Pace(1e-3, 1e-3, 0.8), Pace(3e-2, 0.1, 0.9))
+LINES = (Pace(1e-5, 1e-3, 0.8),)
+_SCORE_MEMORY = 0.9
 _DECISIVENESS = 20
 
 
@@ -20,16 +32,17 @@ def _power(spectrum: np.ndarray) -> np.ndarray:
 
 
 class EchoKalman:
-    def __init__(self, taps: int, block: int, drifts: tuple[float, ...] = DRIFTS) -> None:
-        self._taps, self._block, self._drifts = taps, block, np.array(drifts)[:, None, None]
+    def __init__(self, taps: int, block: int, paces: tuple[Pace, ...]) -> None:
+        self._taps, self._block = taps, block
+        self._drift, self._novelty, self._memory = np.array(paces).T[..., None, None]
         partitions = -(-taps // block)
         self.history = partitions * block  # Samples of the reference needed before the primary's.
         self._live = (np.arange(self.history) < taps).reshape(partitions, block)
-        self._W = np.zeros((len(drifts), partitions, block + 1), complex)
+        self._W = np.zeros((len(paces), partitions, block + 1), complex)
         self._P = np.zeros(self._W.shape)
-        self._noise, self._score = np.zeros((2, len(drifts), block + 1))
-        self._overall = np.zeros(len(drifts))
-        self._least = self._loudest = 0.0
+        self._noise, self._score = np.zeros((2, len(paces), block + 1))
+        self._overall = np.zeros(len(paces))
+        self._most = self._loudest = 0.0
 
     @property
     def taps(self) -> np.ndarray:
@@ -42,13 +55,13 @@ class EchoKalman:
         errors[:, :n], errors[:, n:] = 0, d - errors[:, n:]
         E = np.fft.rfft(errors)
         power = _power(E)
-        self._noise += (1 - _NOISE_MEMORY) * (power - self._noise)
+        self._noise += (1 - self._memory[:, 0]) * (power - self._noise)
         explained = P * X_power
         inverse = 1 / (0.5 * explained.sum(1) + self._noise + 1e-200)
         gain = 0.5 * P * inverse[:, None]
         W += np.fft.rfft(np.fft.irfft(gain * X.conj() * E[:, None])[..., :n] * self._live, 2 * n)
         P *= 1 - 0.5 * gain * X_power
-        P += self._drifts * (_power(W) + self._least - P)
+        P += self._drift * (_power(W) + self._novelty * self._most - P)
 
         self._score += (1 - _SCORE_MEMORY) * (power - self._score)
         # In logarithms, the speaker's pauses decide, where the filters really differ.
@@ -64,7 +77,7 @@ class EchoKalman:
         n, count = self._block, len(d)
         # Where the path is zero it may still appear, as large as the primary's level allows.
         self._loudest = max(self._loudest, float(np.mean(x**2)))
-        self._least = 1e-3 * np.mean(d**2) / (self._loudest or np.inf) / self._W.shape[1]
+        self._most = float(np.mean(d**2)) / (self._loudest or np.inf) / self._W.shape[1]
         d, x = (np.pad(signal, (0, -count % n)) for signal in (d, x))
         X = np.fft.rfft(sliding_window_view(x, 2 * n)[::n])[::-1]
         X_power, partitions = _power(X), self._W.shape[1]
