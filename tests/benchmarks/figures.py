@@ -79,15 +79,17 @@ def words():
     from transformers import WhisperForConditionalGeneration, WhisperProcessor
 
     processor = WhisperProcessor.from_pretrained("openai/whisper-base")
-    model = WhisperForConditionalGeneration.from_pretrained("openai/whisper-base")
+    precision = torch.bfloat16 if torch.cpu.get_capabilities().get("avx512_bf16") else torch.float32
+    model = WhisperForConditionalGeneration.from_pretrained("openai/whisper-base").to(precision)
 
-    def transcribe(samples):
-        features = processor(samples, sampling_rate=16000, return_tensors="pt").input_features
-        with torch.no_grad():
+    def transcribe(clips):
+        texts = []
+        for at in range(0, len(clips), 6):
+            batch = processor(clips[at : at + 6], sampling_rate=16000, return_tensors="pt")
+            features = batch.input_features.to(precision)
             tokens = model.generate(features, language="en", task="transcribe", max_new_tokens=60)
-        return re.sub(
-            r"[^\w ]", "", processor.batch_decode(tokens, skip_special_tokens=True)[0].lower()
-        )
+            texts += processor.batch_decode(tokens, skip_special_tokens=True)
+        return [re.sub(r"[^\w ]", "", text.lower()) for text in texts]
 
     ways = {
         "noisy": lambda x: x,
@@ -95,10 +97,10 @@ def words():
         "--max-reduction 12": denoiser(max_reduction=12),
     }
     for name in SETS:
-        truth = [transcribe(clean) for clean, _ in pairs(name)]
+        truth = transcribe([clean for clean, _ in pairs(name)])
         print(f"{name}: {sum(len(text.split()) for text in truth)} words")
         for label, process in ways.items():
-            heard = [transcribe(process(noisy)) for _, noisy in pairs(name)]
+            heard = transcribe([process(noisy) for _, noisy in pairs(name)])
             show(f"{name}: word error rate in %, {label}", 100 * jiwer.wer(truth, heard))
 
 
