@@ -93,7 +93,7 @@ _SIGMA_POINTS = {
     "beta": Key(2.0, "weight of the centre in the covariance", (0.0, 100.0)),
     "kappa": Key(0.0, "second scaling of the spread", (-1e5, 1e5)),
 }
-_DRIFT = {"drift": Key(1e-5, "R_w of the linear path, for a sample at 8 kHz", (0.0, 1e-2))}
+_DRIFT = {"drift": Key(5e-5, "R_w of the linear path, for a sample at 8 kHz", (0.0, 1e-2))}
 _DUAL = {
     **_DRIFT,
     "rule": Key(

@@ -22,6 +22,9 @@ from neuroekf_cli.estimation.unscented import Spread
 from neuroekf_cli.estimation.weight_filter import Drift, WeightState
 from neuroekf_cli.jit import inlined, kernel
 
+# Under this q a joint filter's weights drift less: their doubt would let a pause's noise through.
+SPEAKING_Q = 0.1
+
 
 class Dual(NamedTuple):
     """A weight filter beside the state filter."""
@@ -208,7 +211,7 @@ def run(
         if joint is not None:
             for j in range(len(joint)):
                 if P[n + j, L + j] < 10 * weight_filter.START_VARIANCE:
-                    P[n + j, L + j] += joint[j]
+                    P[n + j, L + j] += joint[j] * min(1.0, q[k] * (1 / SPEAKING_Q))
         error, S = _correct(state, h, y[k], r[k])
         if dual is not None:
             noise = dual.noise if dual.noise else S

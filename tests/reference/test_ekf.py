@@ -115,7 +115,7 @@ def test_joint_filter():
         A = np.eye(49)
         A[:8, :8] = np.eye(8, k=-1)
         A[0] = differences(lambda x: net(x[8:], x[:5]), x)
-        P = A @ P @ A.T + np.diag(np.r_[Q[k], np.zeros(7), drift])
+        P = A @ P @ A.T + np.diag(np.r_[Q[k], np.zeros(7), drift * min(1, Q[k] / 0.1)])
         x, P, _, _ = correct(np.r_[advance(x[8:], x[:8]), x[8:]], P, np.eye(49)[0], y, R[k])
         expected.append(x[7])
     state = ekf.start(w, 5, 5, 7, joint=True)
