@@ -2,6 +2,7 @@ import json
 import os
 import shlex
 import shutil
+import signal
 from typing import NamedTuple
 
 import pytest
@@ -11,6 +12,8 @@ from neuroekf_cli.cli import main
 from tests.support import SAMPLES
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# A shell's background job ignores Ctrl-C, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -16,6 +16,7 @@ from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.training import workers
 from neuroekf_cli.training.corpus import Corpus
 from neuroekf_cli.training.model import Enhancer
+from neuroekf_cli.training.muon import Muon
 
 _WARM_UP_STEPS = 60
 _BATCHES_PER_STEP = 2
@@ -43,7 +44,7 @@ class Trainer:
         matrices = [p for p in self.model.guide.parameters() if p.ndim == 2]
         others = [p for p in self.model.parameters() if all(p is not m for m in matrices)]
         self._optimisers: list[torch.optim.Optimizer] = [
-            torch.optim.Muon(matrices, weight_decay=0.03, adjust_lr_fn="match_rms_adamw"),
+            Muon(matrices, weight_decay=0.03),
             torch.optim.AdamW(others, betas=(0.9, 0.99), weight_decay=0),
         ]
 

@@ -67,6 +67,27 @@ def test_what_cannot_be_trained_on(cli, noise):
     cli.refuses(TRAIN, saying="Delete it")
 
 
+@needs("torch")
+@pytest.mark.parametrize("shape", [(24, 60), (60, 24)])
+def test_muon_follows_pytorchs(shape):
+    import torch
+
+    from neuroekf_cli.training.muon import Muon
+
+    torch.manual_seed(0)
+    start = torch.randn(shape)
+    ours, theirs = (torch.nn.Parameter(start.clone()) for _ in range(2))
+    optimisers = (
+        Muon([ours], weight_decay=0.1),
+        torch.optim.Muon([theirs], weight_decay=0.1, adjust_lr_fn="match_rms_adamw"),
+    )
+    for gradient in torch.randn(5, *shape):
+        ours.grad, theirs.grad = gradient.clone(), gradient.clone()
+        for optimiser in optimisers:
+            optimiser.step()
+    assert (ours - theirs).norm() < 0.03 * (theirs - start).norm()  # Theirs rounds to 8 bits.
+
+
 def test_the_mixer_gives_the_snr_that_it_is_asked_for(tmp_path):
     def clip(name, speech):
         return cache_clip(
