@@ -17,7 +17,12 @@ from neuroekf_cli.io.formats import FFMPEG_MUXERS, AudioInfo, Encoding, extensio
 # No playlists: a file must not be able to make ffmpeg open other files or the network.
 _DEMUXERS = "mov,matroska,avi,aac,asf,mpegts,mpeg,flv,ogg,mp3,flac,wav,w64,caf,aiff,amr,ac3,wv,ape"
 _VIDEO_KINDS = ("mp4", "m4v", "3gp", "mov", "mkv", "webm", "avi", "mts")
-_KEPT_CODECS = ("alac", "flac", "pcm_s16le", "pcm_s16be", "pcm_s24le", "pcm_s24be", "pcm_f32le")
+_PCM_KINDS = ("s16", "s24", "s32", "f32", "f64")
+_KEPT_CODECS = (
+    "alac",
+    "flac",
+    *(f"pcm_{kind}{end}" for kind in _PCM_KINDS for end in ("le", "be")),
+)
 _INTERRUPTED = 255  # The status with which ffmpeg answers a signal.
 _TAGS = ("title", "artist", "album", "comment", "date", "genre", "copyright")
 
@@ -40,6 +45,14 @@ def _streams(probed: dict[str, Any], kind: str) -> list[dict[str, Any]]:
     return [stream for stream in probed.get("streams", ()) if stream.get("codec_type") == kind]
 
 
+def _subtype(track: dict[str, Any]) -> str:
+    """What holds the track's depth. Compressed tracks state it under one key, PCM under another."""
+    if track.get("codec_name", "").startswith("pcm_f"):
+        return "FLOAT"
+    bits = max(int(track.get(key, 0)) for key in ("bits_per_raw_sample", "bits_per_sample"))
+    return "PCM_32" if bits > 24 else "PCM_24" if bits > 16 else "PCM_16"
+
+
 def describe(path: Path) -> AudioInfo | None:
     """The first audio track, or None if ffmpeg finds none."""
     probed = _probe(path)
@@ -52,9 +65,8 @@ def describe(path: Path) -> AudioInfo | None:
     rate, seconds = int(track["sample_rate"]), float(whole.get("duration", 0))
     found = {key.lower(): value for key, value in whole.get("tags", {}).items()}
     tags = {key: found[key] for key in _TAGS if key in found}
-    subtype = "PCM_24" if int(track.get("bits_per_raw_sample", 0)) > 16 else "PCM_16"
     frames = round(seconds * rate) or None
-    return AudioInfo(rate, track["channels"], "FFMPEG", subtype, frames, tags, path=path)
+    return AudioInfo(rate, track["channels"], "FFMPEG", _subtype(track), frames, tags, path=path)
 
 
 @contextmanager

@@ -162,6 +162,19 @@ def test_a_video_keeps_its_picture_and_its_sync(cli, kind, offset):
     assert abs(scores["delay"]) <= 16 and 3 < scores["snr"] < 15
 
 
+@needs_ffmpeg
+@pytest.mark.parametrize(
+    ("codec", "subtype"),
+    [("pcm_s24be", "PCM_24"), ("pcm_s32le", "PCM_32"), ("pcm_f32be", "FLOAT")],
+)
+def test_a_video_containers_bit_depth_survives(cli, codec, subtype):
+    ffmpeg(f"-i noisy.wav -c:a {codec} a.mov")
+    cli("enhance a.mov --method lsa")
+    cli("enhance a.mov --method lsa -o b.wav")
+    assert probe("a.enhanced.mov")["streams"][0]["codec_name"] == codec
+    assert sf.info("b.wav").subtype == subtype
+
+
 def test_without_ffmpeg_m4a_names_the_way_out(cli, monkeypatch):
     monkeypatch.setenv("PATH", "")
     Path("memo.m4a").write_bytes(b"\0\0\0\x20ftypM4A " + bytes(100))
