@@ -23,8 +23,10 @@ from neuroekf_cli.estimation.unscented import Spread
 
 BLIND_SHARE = 0.2
 _REFERENCE_RATE = 8000  # Settings given for one sample are for this rate, and scale with it.
-_LEARNING_STEPS, _LEARNING_SECONDS, _BLIND_RIDGE = 2, 0.125, 0.01
-_NOISE_KEPT = 0.05  # A model of over-cleaned speech is too sure of itself.
+_LEARNING_STEPS, _LEARNING_SECONDS, _BLIND_RIDGE = 2, 0.0625, 0.01
+_SAMPLES_PER_WEIGHT = 12
+_NOISE_KEPT = 0.1  # A model of over-cleaned speech is too sure of itself.
+_LEAST_SPEECH, _LEAST_SPEECH_BLIND = 0.02, 0.1  # Of r. Weights that adapt warble under a low q.
 _DIVERGED = 1e3  # Times the window's peak.
 
 
@@ -79,7 +81,7 @@ class KalmanDenoiser(TimeDomainDenoiser):
     def _learn(self, speech: np.ndarray) -> None:
         """Refit the NAR model to a rough estimate of the speech."""
         power = float(np.mean(speech**2))
-        if len(speech) < 10 * len(self._state.weights) or power < 1e-8:
+        if len(speech) < 2 * len(self._state.weights) or power < 1e-8:
             return
         net = nar_training.Net(self._model.inputs, hidden=self._model.hidden)
         data, w = nar_training.segments(net, [(speech, None)]), self._state.weights
@@ -95,7 +97,7 @@ class KalmanDenoiser(TimeDomainDenoiser):
             span.stop - span.start,
         )
         if self.setup.model or method not in ("ar-kalman", "nar-ekf", "ukf"):
-            least = 0.02 if self.setup.model else 0.1  # Weights that adapt warble under a low q.
+            least = _LEAST_SPEECH if self.setup.model else _LEAST_SPEECH_BLIND
             yield slice(None), (share or self._share) * scene.speech_power(span, least)
             return
         cleaned, spectra = scene.roughly_cleaned(span)
@@ -107,8 +109,10 @@ class KalmanDenoiser(TimeDomainDenoiser):
                 yield part, share * spectra[t].mean() if share else variances[t]
             return
         cleaned += _NOISE_KEPT * (scene.samples[span] - cleaned)
-        power, step = local_power(cleaned, scene.rate), round(_LEARNING_SECONDS * scene.rate)
-        for part in (slice(at, at + step) for at in range(0, size, step)):
+        power = local_power(cleaned, scene.rate)
+        step = max(_LEARNING_SECONDS * scene.rate, _SAMPLES_PER_WEIGHT * len(self._state.weights))
+        edges = np.linspace(0, size, max(1, int(size / step)) + 1).astype(int)
+        for part in map(slice, edges[:-1], edges[1:]):
             self._learn(cleaned[part])
             yield part, (share or self._share) * power[part]
 

@@ -141,7 +141,11 @@ _METHODS = (
         structures=("ar",),
     ),
     _kalman("ukf", "nar-ekf with sigma points for the Jacobian.", {**_NAR, **_SIGMA_POINTS}),
-    _kalman("joint-ekf", "One EKF on the signal and the weights together.", {**_NAR, **_DRIFT}),
+    _kalman(
+        "joint-ekf",
+        "One EKF on the signal and the weights together.",
+        {**_NAR, **_DRIFT, "noise-order": replace(_NOISE["noise-order"], default=1)},
+    ),
     _kalman(
         "dual-ekf",
         "An EKF on the signal beside one on the weights.",

@@ -128,3 +128,13 @@ def test_an_output_that_is_the_input_is_refused(cli, output):
 )
 def test_bad_requests(cli, arguments, saying, status):
     cli.refuses(f"enhance {arguments}", saying=saying, status=status)
+
+
+def test_a_large_blind_net_still_learns():
+    clean = sample("clean", 8000)
+    noisy = clean + white(clean, clean.std())
+    small, large = (
+        snr_gain(clean, noisy, neuroekf_cli.enhance(noisy, 8000, method="nar-ekf", settings=s))
+        for s in ({}, {"order": 20})
+    )
+    assert large > small - 0.5

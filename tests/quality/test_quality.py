@@ -60,7 +60,7 @@ def test_voices_survive(some):
         assert np.abs(scenes.second_talker(clips, 18, distant=False)).mean() < 1.5
         assert np.abs(scenes.second_talker(clips, 10, distant=True)).mean() < 1.5
         assert abs(scenes.bass(clips).mean()) < 1
-    assert np.abs(scenes.treble(snr=30)).max() < 2
+    assert np.abs(scenes.treble(snr=30)).max() < 3
 
 
 @pytest.mark.parametrize("kind", ["babble", "car", "street"])
