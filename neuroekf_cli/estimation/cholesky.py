@@ -33,14 +33,3 @@ def solve_transposed(L: np.ndarray, n: int, x: np.ndarray) -> None:
         for k in range(i + 1, n):
             total -= L[k, i] * x[k]
         x[i] = total / L[i, i] if L[i, i] > 0 else 0.0
-
-
-@inlined
-def solve(L: np.ndarray, n: int, x: np.ndarray) -> None:
-    """x ← (L·Lᵀ)⁻¹x."""
-    for i in range(n):
-        total = x[i]
-        for k in range(i):
-            total -= L[i, k] * x[k]
-        x[i] = total / L[i, i] if L[i, i] > 0 else 0.0
-    solve_transposed(L, n, x)

@@ -75,13 +75,10 @@ def run(
         x, P, predict, first = z[0].copy(), model.R.copy(), True, 1
         for result, value in zip(results, (x, np.diag(P), P, np.eye(n)), strict=True):
             result[:1] = value
-    size, counts = max(n, m, 2), np.zeros(2, np.int64)
-    work, rest = np.zeros((kernels.SCRATCH_MATRICES, size, size)), tuple(r[first:] for r in results)
-    matrices, z = (model.A, model.H, model.Q, model.R), np.ascontiguousarray(z[first:])
-    kernels.run_filter(
-        matrices, z, driven[first:], x, P, predict, work, rest, counts if neural else None
-    )
-    if not (np.isfinite(x).all() and np.isfinite(P).all()):
+    work, counts = kernels.workspace(model.A, model.H, model.Q, model.R, P), np.zeros(2, np.int64)
+    z, rest = np.ascontiguousarray(z[first:]), tuple(result[first:] for result in results)
+    kernels.run_filter(work, z, driven[first:], x, predict, rest, counts if neural else None)
+    if not all(np.isfinite(result[-1:]).all() for result in results):
         raise NeuroEKFError(
             "the estimates overflow: a state that grows is not measured. Check A and H."
         )
@@ -92,13 +89,11 @@ def run(
 
 def smooth(model: StateSpace, filtered: Estimates, driven: np.ndarray) -> np.ndarray:
     """Smooth in place. Returns the sum of the covariances of each state with the one before."""
-    n = len(model.A)
-    lagged = np.zeros((n, n))
-    kernels.run_smoother(
-        model.A, model.Q, driven, filtered.means, filtered.covariances, np.zeros((4, n, n)), lagged
-    )
+    n, work = len(model.A), kernels.workspace(model.A, model.H, model.Q, model.R)
+    lagged = np.zeros_like(work[0])
+    kernels.run_smoother(work, driven, filtered.means, filtered.covariances, lagged)
     filtered.variances[:] = np.maximum(np.diagonal(filtered.covariances, axis1=1, axis2=2), 0)
-    return lagged
+    return -lagged[:n, :n]
 
 
 def _expected_noise(model: StateSpace, z: np.ndarray, x: np.ndarray, P: np.ndarray) -> np.ndarray:

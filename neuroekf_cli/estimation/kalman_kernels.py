@@ -1,143 +1,115 @@
-"""The loops of the linear Kalman filter and the Rauch–Tung–Striebel smoother."""
+"""The loops of the linear Kalman filter and the Rauch–Tung–Striebel smoother.
+
+Gains are held transposed and negated, N = −Kᵀ, so that every step is a sum of products.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from neuroekf_cli.estimation import cholesky
+from neuroekf_cli.estimation.small_matrices import add_product, copy, solve_negated, squares
 from neuroekf_cli.jit import inlined, kernel
 
 NEURAL_TOLERANCE, NEURAL_ITERATIONS = 1e-13, 20_000
 _SETTLED = 1e-29  # Squared relative change of P in one step: rounding, and no more.
-SCRATCH_MATRICES = 8
+_A, _AT, _H, _HT, _Q, _R, _P, _N, _ZERO, _SCRATCH = range(10)
 
 
-@kernel
-def _product(
-    A: np.ndarray, B: np.ndarray, out: np.ndarray, rows: int, inner: int, columns: int
-) -> None:
-    """out = A·Bᵀ, in the top left corners."""
-    for i in range(rows):
-        for j in range(columns):
-            total = 0.0
-            for k in range(inner):
-                total += A[i, k] * B[j, k]
-            out[i, j] = total
-
-
-@inlined
-def _sandwich(
-    A: np.ndarray, P: np.ndarray, n: int, inner: int, scratch: np.ndarray, out: np.ndarray
-) -> None:
-    """out += A·P·Aᵀ, exactly symmetric."""
-    _product(A, P, scratch, n, inner, inner)
-    for i in range(n):
-        for j in range(i + 1):
-            total = out[i, j]
-            for k in range(inner):
-                total += scratch[i, k] * A[j, k]
-            out[i, j] = out[j, i] = total
-
-
-@inlined
-def _copy(source: np.ndarray, target: np.ndarray, rows: int, columns: int) -> None:
-    for i in range(rows):
-        for j in range(columns):
-            target[i, j] = source[i, j]
+def workspace(
+    A: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarray, *P: np.ndarray
+) -> np.ndarray:
+    return squares(_SCRATCH + 10, max(H.shape), A, A.T, H, H.T, Q, R, *P)
 
 
 @kernel
 def _train_layer(
-    C: np.ndarray, D: np.ndarray, X: np.ndarray, n: int, m: int, residual: np.ndarray
+    S: np.ndarray, C: np.ndarray, N: np.ndarray, m: int, n: int, work: np.ndarray
 ) -> int:
-    """X ← X − 2η·(X·C − D)·C with η = 1/(2‖C‖²), for symmetric C. Returns the iterations."""
+    """N ← N − 2η·S·(S·N + C) with η = 1/(2‖S‖²). Returns the iterations."""
+    step, residual = work[0], work[1]
     norm = target = 0.0
-    for j in range(m):
-        for i in range(m):
-            norm += C[i, j] * C[i, j]
-        for i in range(n):
-            target += D[i, j] * D[i, j]
+    for i in range(m):
+        for j in range(m):
+            norm += S[i, j] * S[i, j]
+        for j in range(n):
+            target += C[i, j] * C[i, j]
+    for i in range(m):
+        for j in range(m):
+            step[i, j] = -S[i, j] / norm
     for iteration in range(NEURAL_ITERATIONS):
-        _product(X, C, residual, n, m, m)
+        add_product(C, S, N[:m], residual, m, n)
         error = 0.0
-        for i in range(n):
-            for j in range(m):
-                residual[i, j] -= D[i, j]
+        for i in range(m):
+            for j in range(n):
                 error += residual[i, j] * residual[i, j]
         if error <= NEURAL_TOLERANCE**2 * target + 1e-300:
             return iteration
-        for i in range(n):
-            for j in range(m):
-                total = 0.0
-                for k in range(m):
-                    total += residual[i, k] * C[j, k]
-                X[i, j] -= total / norm
+        add_product(N, step, residual[:m], N, m, n)
     return NEURAL_ITERATIONS
+
+
+@inlined
+def _store_symmetric(new: np.ndarray, P: np.ndarray, n: int) -> bool:
+    """Returns whether P stayed as it was."""
+    settled = True
+    for i in range(n):
+        for j in range(i + 1):
+            value = 0.5 * (new[i, j] + new[j, i])
+            settled &= (value - P[i, j]) ** 2 <= _SETTLED * new[i, i] * new[j, j]
+            P[i, j] = P[j, i] = value
+    return settled
 
 
 @kernel
 def _advance_covariance(
-    model: tuple,
-    z: np.ndarray,
-    predict: bool,
-    P: np.ndarray,
-    K: np.ndarray,
-    work: np.ndarray,
-    counts: np.ndarray | None,
+    work: np.ndarray, n: int, z: np.ndarray, predict: bool, counts: np.ndarray | None
 ) -> bool:
     """The gain and the next P. Returns whether P has settled.
 
     A missing measurement's row of H is taken as zero, which gives it no gain.
     """
-    A, H, Q, R = model
-    m, n = H.shape
-    M, seen, S, cross, scratch, before = work[0], work[1], work[2], work[3], work[4], work[5]
-    _copy(P, before, n, n)
-    _copy(Q if predict else P, M, n, n)
+    m, P, N, zero, free = len(z), work[_P], work[_N], work[_ZERO], work[_SCRATCH:]
+    M, moved, C, S, tail = free[0], free[1], free[2], free[3], free[4]
     if predict:
-        _sandwich(A, P, n, n, scratch, M)
-    for i in range(m):
-        for j in range(n):
-            seen[i, j] = H[i, j] if z[i] == z[i] else 0.0
-        for j in range(m):
-            S[i, j] = R[i, j] if i == j or (z[i] == z[i] and z[j] == z[j]) else 0.0
-    _sandwich(seen, M, m, n, scratch, S)
-    _product(M, seen, cross, n, n, m)
-    if counts is None:
-        cholesky.factor(S, m, scratch)
-        _copy(cross, K, n, m)
-        for i in range(n):
-            cholesky.solve(scratch, m, K[i])
+        add_product(zero, work[_A], P[:n], moved, n, n)
+        add_product(work[_Q], moved, work[_AT, :n], M, n, n)
     else:
-        iterations = _train_layer(S, cross, K, n, m, scratch)
-        counts[0] += iterations
-        counts[1] += iterations == NEURAL_ITERATIONS
-    for i in range(n):  # Joseph's form stays positive even when K is not exact.
-        for j in range(m):
-            K[i, j] = K[i, j] if z[j] == z[j] else 0.0
-        for j in range(n):
-            total = 1.0 if i == j else 0.0
-            for k in range(m):
-                total -= K[i, k] * H[k, j]
-            cross[i, j], P[i, j] = total, 0.0
-    _sandwich(cross, M, n, n, scratch, P)
-    _sandwich(K, R, n, m, scratch, P)
-    settled = predict
-    for i in range(n):
-        for j in range(i + 1):
-            settled &= (P[i, j] - before[i, j]) ** 2 <= _SETTLED * P[i, i] * P[j, j]
-    return settled
+        copy(P, M, n, n)
+    seen = 0
+    for i in range(m):
+        seen += z[i] == z[i]
+    if seen:
+        add_product(zero, work[_H], M[:n], C, m, n)
+        add_product(work[_R], C, work[_HT, :n], S, m, m)
+    for i in range(m if seen < m else 0):
+        if z[i] != z[i]:
+            for j in range(n):
+                C[i, j] = N[i, j] = 0.0
+            for j in range(m):
+                S[i, j] = S[j, i] = work[_R, i, i] if i == j else 0.0
+    if seen:
+        if counts is None:
+            add_product(C, zero, zero[:0], N, m, n)
+            solve_negated(S, N, m, n, free[5])
+        else:
+            iterations = _train_layer(S, C, N, m, n, free[5:])
+            counts[0] += iterations
+            counts[1] += iterations == NEURAL_ITERATIONS
+        # Joseph's form, which forgives an inexact K: with W = (I − K·H)·M, W − (W·Hᵀ − K·R)·Kᵀ.
+        add_product(M, N.T, C[:m], M, n, n)
+        add_product(zero, M, work[_HT, :n], tail, n, m)
+        add_product(tail, N.T, work[_R, :m], tail, n, m)
+        add_product(M, tail, N[:m], M, n, n)
+    return _store_symmetric(M, P, n) and predict
 
 
 @kernel
 def run_filter(
-    model: tuple,
+    work: np.ndarray,
     z: np.ndarray,
     drive: np.ndarray,
     x: np.ndarray,
-    P: np.ndarray,
     predict_first: bool,
-    work: np.ndarray,
     results: tuple,
     counts: np.ndarray | None,
 ) -> None:
@@ -146,17 +118,16 @@ def run_filter(
     `results` are the means, the variances, and, if they have rows, the whole P and K. Once P has
     settled, only the state is advanced, until another set of measurements goes missing.
     """
-    A, H = model[0], model[1]
-    m, n = H.shape
+    m, n = z.shape[1], len(x)
+    A, H, P, N, prior, innovation = work[_A], work[_H], work[_P], work[_N], work[-1, 0], work[-1, 1]
     means, variances, covariances, gains = results
-    K, prior, innovation = work[6], work[7, 0], work[7, 1]
     settled = False
     for t in range(len(z)):
         for j in range(m if settled else 0):
             settled &= (z[t, j] == z[t, j]) == (z[t - 1, j] == z[t - 1, j])
         predict = predict_first or t > 0
         if not settled:
-            settled = _advance_covariance(model, z[t], predict, P, K, work, counts)
+            settled = _advance_covariance(work, n, z[t], predict, counts)
         for i in range(n):
             total = drive[t, i] if len(drive) else 0.0
             for j in range(n):
@@ -170,45 +141,61 @@ def run_filter(
         for i in range(n):
             total = prior[i]
             for j in range(m):
-                total += K[i, j] * innovation[j]
+                total -= N[j, i] * innovation[j]
             x[i], means[t, i], variances[t, i] = total, total, P[i, i]
         if len(covariances):
-            _copy(P, covariances[t], n, n)
-        if len(gains):
-            _copy(K, gains[t], n, m)
+            copy(P, covariances[t], n, n)
+        for i in range(n if len(gains) else 0):
+            for j in range(m):
+                gains[t, i, j] = -N[j, i]
 
 
 @kernel
 def run_smoother(
-    A: np.ndarray,
-    Q: np.ndarray,
+    work: np.ndarray,
     drive: np.ndarray,
     means: np.ndarray,
     covariances: np.ndarray,
-    work: np.ndarray,
     lagged: np.ndarray,
 ) -> None:
     """G = P·Aᵀ·M⁻¹,  x += G·(x₊ − x⁻),  P += G·(P₊ − M)·Gᵀ, backwards and in place.
 
-    The covariances of each state with the one before are summed into `lagged`.
+    The covariances of each state with the one before are subtracted from `lagged`, a square.
     """
-    n = len(A)
-    M, G, scratch, surprise = work[0], work[1], work[2], work[3, 0]
+    n, A, P, N, zero, free = (
+        means.shape[1],
+        work[_A],
+        work[_P],
+        work[_N],
+        work[_ZERO],
+        work[_SCRATCH:],
+    )
+    M, later, change, moved, surprise = free[0], free[1], free[2], free[3], work[-1, 0]
+    copy(covariances[-1], later, n, n)
     for t in range(len(means) - 2, -1, -1):
-        P, later = covariances[t], covariances[t + 1]
-        _copy(Q, M, n, n)
-        _sandwich(A, P, n, n, scratch, M)
-        _product(P, A, G, n, n, n)
-        cholesky.factor(M, n, scratch)
-        for i in range(n):
-            cholesky.solve(scratch, n, G[i])
-            surprise[i] = means[t + 1, i] - (drive[t + 1, i] if len(drive) else 0.0)
-            for j in range(n):
-                surprise[i] -= A[i, j] * means[t, j]
-        _product(later, G, scratch, n, n, n)
+        same = t < len(means) - 2
         for i in range(n):
             for j in range(n):
-                means[t, i] += G[i, j] * surprise[j]
-                M[i, j] = later[i, j] - M[i, j]
-                lagged[i, j] += scratch[i, j]
-        _sandwich(G, M, n, n, scratch, P)
+                same &= P[i, j] == covariances[t, i, j]
+        if not same:  # Where the filter had settled, so has G.
+            copy(covariances[t], P, n, n)
+            add_product(zero, A, P[:n], N, n, n)
+            add_product(work[_Q], N, work[_AT, :n], M, n, n)
+            add_product(M, zero, zero[:0], change, n, n)
+            solve_negated(change, N, n, n, free[4])
+        for i in range(n):
+            total = means[t + 1, i] - (drive[t + 1, i] if len(drive) else 0.0)
+            for j in range(n):
+                total -= A[i, j] * means[t, j]
+                change[i, j] = later[i, j] - M[i, j]
+            surprise[i] = total
+        for i in range(n):
+            total = means[t, i]
+            for j in range(n):
+                total -= N[j, i] * surprise[j]
+            means[t, i] = total
+        add_product(lagged, later, N[:n], lagged, n, n)
+        add_product(zero, change, N[:n], moved, n, n)
+        add_product(P, N.T, moved[:n], change, n, n)
+        _store_symmetric(change, later, n)
+        copy(later, covariances[t], n, n)

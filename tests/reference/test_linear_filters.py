@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.signal import lfilter
 
-from neuroekf_cli.estimation import kalman, wiener_hopf
+from neuroekf_cli.estimation import kalman, small_matrices, wiener_hopf
 from neuroekf_cli.estimation.canceller import Canceller, Settings
 from neuroekf_cli.estimation.wiener_hopf import Solver
 from neuroekf_cli.io.state_space import StateSpace
@@ -116,12 +116,26 @@ def test_kalman_filter_equals_filterpy_with_control_and_gaps(n, m, seed):
     assert_allclose(found.covariances, covariances, atol=1e-9, rtol=0)
 
 
-def test_smoother_equals_filterpy():
-    model, z, u = system(4, 2, 300)
+@given(st.integers(1, 13), st.integers(1, 13), st.booleans())
+def test_small_solves_equal_numpys(rows, columns, singular):
+    rng = np.random.default_rng(rows * columns)
+    root = rng.normal(size=(rows, rows + 3))
+    root[-1] = root[0] if singular else root[-1]
+    S = root @ root.T
+    wanted = S @ rng.normal(size=(rows, columns))
+    destroyed, X, work = small_matrices.squares(3, max(rows, columns), S, wanted)
+    small_matrices.solve_negated(destroyed, X, rows, columns, work)
+    assert_allclose(S @ -X[:rows, :columns], wanted, atol=1e-9)
+    assert not X[rows:].any() and not X[:, columns:].any()
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (4, 2), (3, 6), (9, 5)])
+def test_smoother_equals_filterpy(n, m):
+    model, z, u = system(n, m, 600)
     z[100:110] = np.nan
     theirs, *filtered = filterpy(model, z, 0 * u)
     means, covariances, _, _ = theirs.rts_smoother(*filtered)
-    still = kalman.drive(model, None, 300)
+    still = kalman.drive(model, None, 600)
     found = kalman.run(model, z, still, covariances=True)
     kalman.smooth(model, found, still)
     assert_allclose(found.means, means, atol=1e-9, rtol=0)
