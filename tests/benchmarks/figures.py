@@ -82,12 +82,22 @@ def words():
     precision = torch.bfloat16 if torch.cpu.get_capabilities().get("avx512_bf16") else torch.float32
     model = WhisperForConditionalGeneration.from_pretrained("openai/whisper-base").to(precision)
 
+    # Whisper's own rule: a transcript that loops or is unlikely is drawn again, at rising heat.
+    decoding = {
+        "language": "en",
+        "max_new_tokens": 100,
+        "temperature": (0.0, 0.2, 0.4, 0.6, 0.8, 1.0),
+        "compression_ratio_threshold": 1.35,
+        "logprob_threshold": -1.0,
+    }
+
     def transcribe(clips):
+        torch.manual_seed(0)
         texts = []
         for at in range(0, len(clips), 6):
             batch = processor(clips[at : at + 6], sampling_rate=16000, return_tensors="pt")
             features = batch.input_features.to(precision)
-            tokens = model.generate(features, language="en", task="transcribe", max_new_tokens=60)
+            tokens = model.generate(features, task="transcribe", **decoding)
             texts += processor.batch_decode(tokens, skip_special_tokens=True)
         return [re.sub(r"[^\w ]", "", text.lower()) for text in texts]
 
@@ -95,6 +105,7 @@ def words():
         "noisy": lambda x: x,
         "default": denoiser(),
         "--max-reduction 12": denoiser(max_reduction=12),
+        "--max-reduction 6": denoiser(max_reduction=6),
     }
     for name in SETS:
         truth = transcribe([clean for clean, _ in pairs(name)])
