@@ -99,7 +99,10 @@ def _summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
 )
 @click.option("--model", type=PATH, help="A model from identify or train. It picks its method.")
 @click.option(
-    "--max-reduction", type=float, metavar="DB", help="Turn nothing down by more than this."
+    "--max-reduction",
+    type=float,
+    metavar="DB",
+    help="Turn nothing down by more than this.  [default: 30; see `neuroekf methods`]",
 )
 @click.option(
     "--noise", metavar="FILE|START-END", help="Noise alone: a file, or a stretch of the input."

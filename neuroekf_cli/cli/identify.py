@@ -59,7 +59,9 @@ def _lines(report: dict[str, Any]) -> list[str]:
     for label, source in (("all samples", report), ("held out", report["held_out"])):
         scores.append([label, source["prediction_gain_db"], source["fit_percent"]])
     if report["linear_prediction_gain_db"] is not None:
-        scores.append(["linear model, same order", report["linear_prediction_gain_db"], None])
+        scores.insert(
+            2, ["all samples, linear, same order", report["linear_prediction_gain_db"], None]
+        )
     return [
         f"{report['structure']}{orders}{chosen}: "
         f"{report['parameter_count']} parameters from {report['samples']} samples",
@@ -72,7 +74,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
     ]
 
 
-@click.command("identify")
+@click.command("identify", short_help="Fit a model to audio or numbers, and validate it.")
 @click.argument("inputs", nargs=-1, required=True, type=click.Path(readable=False))
 @options.output("The model file, MODEL.npz.", required=False)
 @click.option("--structure", type=click.Choice(list(POLYNOMIALS)), default="nar", show_default=True)

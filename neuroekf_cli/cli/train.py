@@ -10,7 +10,7 @@ from neuroekf_cli.cli import options, output
 from neuroekf_cli.cli.options import PATH
 
 
-@click.command("train")
+@click.command("train", short_help="Adapt the default model to your noise, or train one.")
 @click.option(
     "--speech",
     type=PATH,
