@@ -73,11 +73,9 @@ def command(
         em_iterations if estimate_noise else None,
     )
     result = kalman.run(request, out, plot, overwrite, show=not quiet)
-    lines = [
-        "{output}: {steps} steps of {states} states, {missing} missing values bridged".format(
-            **result
-        )
-    ]
+    steps, states = (output.counted(result[f"{noun}s"], noun) for noun in ("step", "state"))
+    missing = output.counted(result["missing"], "missing value")
+    lines = [f"{result['output']}: {steps} of {states}, {missing} bridged"]
     if estimate_noise:
         lines += [f"{key} = {result[key]}" for key in ("Q", "R")]
     output.finish(result, lines, as_json, quiet, piped=str(out) == "-")

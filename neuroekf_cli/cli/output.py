@@ -28,6 +28,10 @@ def say(message: str) -> None:
         click.echo(printable(message), err=True)
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 def cell(value: Any) -> str:
     if value is None:
         return "-"

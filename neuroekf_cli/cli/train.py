@@ -81,6 +81,5 @@ def command(
             output.say(", ".join(f"{key} {output.cell(value)}" for key, value in scores.items()))
 
     result = train(Recipe(**recipe), out, plot, overwrite, not quiet, report)
-    output.finish(
-        result, [f"The model is in {out}, after {result['steps']} steps."], as_json, quiet
-    )
+    steps = output.counted(result["steps"], "step")
+    output.finish(result, [f"The model is in {out}, after {steps}."], as_json, quiet)

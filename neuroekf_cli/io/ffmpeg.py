@@ -57,6 +57,8 @@ def describe(path: Path) -> AudioInfo | None:
     """The first audio track, or None if ffmpeg finds none."""
     probed = _probe(path)
     tracks = _streams(probed, "audio")
+    if not tracks and _streams(probed, "video"):
+        raise NeuroEKFError("this video has no audio track. Export it again with its sound.")
     if not tracks or not tracks[0].get("channels") or not int(tracks[0].get("sample_rate", 0)):
         return None
     if len(tracks) > 1:

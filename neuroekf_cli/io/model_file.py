@@ -16,6 +16,7 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io import atomic
+from neuroekf_cli.io.small_file import read_whole
 
 FORMAT_VERSION = 1
 _REMEDY = "Make it again with `neuroekf identify` or `neuroekf train`."
@@ -97,15 +98,7 @@ def _entries(content: bytes) -> dict[str, np.ndarray]:
 
 
 def load(path: Path) -> ModelFile:
-    try:
-        with path.open("rb") as file:
-            content = file.read(limits.MAX_MODEL_BYTES + 1)
-    except OSError as error:
-        raise NeuroEKFError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
-    if len(content) > limits.MAX_MODEL_BYTES:
-        raise NeuroEKFError(
-            f"{path}: a model file may have at most {limits.MAX_MODEL_BYTES >> 20} MiB. {_REMEDY}"
-        )
+    content = read_whole(path, limits.MAX_MODEL_BYTES, "model", _REMEDY)
     try:
         arrays = _entries(content)
         header = json.loads(arrays.pop("header").item())

@@ -15,6 +15,7 @@ from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic, table
 from neuroekf_cli.io.formats import PIPE, AudioInfo, extension
 from neuroekf_cli.io.reader import read_audio
+from neuroekf_cli.io.small_file import read_whole
 
 TEXT_EXTENSIONS = ("txt", "csv", "tsv", "dat")
 _MARKS = {"point": ".", "comma": ",", None: None}
@@ -46,16 +47,7 @@ class Signal(NamedTuple):
 
 
 def read_text_file(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            content = file.read(limits.MAX_TEXT_BYTES + 1)
-    except OSError as error:
-        raise NeuroEKFError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
-    if len(content) > limits.MAX_TEXT_BYTES:
-        raise NeuroEKFError(
-            f"{path}: a text file may have at most {limits.MAX_TEXT_BYTES >> 20} MiB. Split it."
-        )
-    return content
+    return read_whole(path, limits.MAX_TEXT_BYTES, "text", "Split it.")
 
 
 def _select(found: table.Table, source: Source, count: int | None) -> list[int]:

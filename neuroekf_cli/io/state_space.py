@@ -37,7 +37,8 @@ def _array(key: str, value: Any) -> np.ndarray:
         return value[:, 0] if value.shape[1] == 1 else value
     if not _is_numeric(value):
         raise NeuroEKFError(
-            f"{key} must hold finite numbers, like [[1, 0], [0, 1]], or name a text file."
+            f"{key} must hold finite numbers under 1e100, like [[1, 0], [0, 1]], "
+            "or name a text file."
         )
     try:
         return np.array(value, float)

@@ -175,6 +175,12 @@ def test_a_video_containers_bit_depth_survives(cli, codec, subtype):
     assert sf.info("b.wav").subtype == subtype
 
 
+@needs_ffmpeg
+def test_a_video_without_sound_is_refused_as_such(cli):
+    ffmpeg("-f lavfi -i testsrc=d=1:s=64x64 -c:v mpeg4 a.mp4")
+    cli.refuses("enhance a.mp4", saying="a.mp4: this video has no audio track")
+
+
 def test_without_ffmpeg_m4a_names_the_way_out(cli, monkeypatch):
     monkeypatch.setenv("PATH", "")
     Path("memo.m4a").write_bytes(b"\0\0\0\x20ftypM4A " + bytes(100))
