@@ -7,6 +7,7 @@ and unlike threads in lockstep it keeps all cores busy on a machine that has oth
 from __future__ import annotations
 
 import signal
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
@@ -21,6 +22,7 @@ from neuroekf_cli.training.mixer import Mixer
 from neuroekf_cli.training.model import HOP, Enhancer
 
 BATCH, FRAMES = 8, 192
+_GRACE_SECONDS = 10
 
 
 class Worker(NamedTuple):
@@ -40,6 +42,7 @@ def _work(
     pipe: Connection, weights: list[Tensor], gradient: Tensor, corpus: Corpus, seed: int, fuse: bool
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides how to stop.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # Else Python warns of leaked locks.
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     model, mixer = Enhancer(), Mixer(corpus, FRAMES * HOP, seed)
@@ -81,4 +84,7 @@ def started(
     finally:
         for process in processes:
             process.terminate()
+        for process in processes:
+            process.join(_GRACE_SECONDS)
+            process.kill()
             process.join()
