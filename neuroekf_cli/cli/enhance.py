@@ -102,7 +102,8 @@ def _summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
     "--max-reduction",
     type=float,
     metavar="DB",
-    help="Turn nothing down by more than this.  [default: 30; see `neuroekf methods`]",
+    help="Turn nothing down by more than this.  "
+    f"[default: {METHODS[DEFAULT_METHOD].max_reduction:g}; see `neuroekf methods`]",
 )
 @click.option(
     "--noise", metavar="FILE|START-END", help="Noise alone: a file, or a stretch of the input."

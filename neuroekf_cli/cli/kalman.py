@@ -73,7 +73,8 @@ def command(
         em_iterations if estimate_noise else None,
     )
     result = kalman.run(request, out, plot, overwrite, show=not quiet)
-    steps, states = (output.counted(result[f"{noun}s"], noun) for noun in ("step", "state"))
+    steps = output.counted(result["steps"], "step")
+    states = output.counted(result["states"], "state")
     missing = output.counted(result["missing"], "missing value")
     lines = [f"{result['output']}: {steps} of {states}, {missing} bridged"]
     if estimate_noise:

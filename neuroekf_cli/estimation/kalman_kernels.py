@@ -89,7 +89,7 @@ def _advance_covariance(
                 S[i, j] = S[j, i] = work[_R, i, i] if i == j else 0.0
     if seen:
         if counts is None:
-            add_product(C, zero, zero[:0], N, m, n)
+            copy(C, N, m, n)
             solve_negated(S, N, m, n, free[5])
         else:
             iterations = _train_layer(S, C, N, m, n, free[5:])
@@ -181,7 +181,7 @@ def run_smoother(
             copy(covariances[t], P, n, n)
             add_product(zero, A, P[:n], N, n, n)
             add_product(work[_Q], N, work[_AT, :n], M, n, n)
-            add_product(M, zero, zero[:0], change, n, n)
+            copy(M, change, n, n)
             solve_negated(change, N, n, n, free[4])
         for i in range(n):
             total = means[t + 1, i] - (drive[t + 1, i] if len(drive) else 0.0)
