@@ -1,0 +1,54 @@
+"""Released model files give the samples that they gave when they were released.
+
+The fixtures stand for what users have stored. Never make them, or `golden-1.npz`, again.
+"""
+
+import numpy as np
+import pytest
+
+import neuroekf_cli
+from tests.support import ROOT, decibels, sample
+
+FIXTURES = ROOT / "tests" / "fixtures"
+STRIDE = 7  # Every seventh sample is stored: a prime, so that it meets every part of a frame.
+
+
+def mono():
+    return sample("noisy"), 16000
+
+
+def several_windows():
+    noisy = sample("noisy")
+    return np.concatenate([noisy, 0.3 * noisy[::-1], np.zeros(9000), noisy[:50001]]), 16000
+
+
+def stereo():
+    """Full band without a resampler, whose output could change: held samples have images."""
+    left, right = (np.repeat(sample(name)[:80000], 3) for name in ("noisy", "microphone"))
+    return np.stack([left, 0.5 * left + 0.2 * right], 1), 48000
+
+
+CASES = {
+    "guide-mono": ("guide", mono, {}),
+    "guide-windows": ("guide", several_windows, {}),
+    "guide-stereo": ("guide", stereo, {}),
+    "guide-mask": ("guide", mono, {"settings": {"filter": "mask"}, "max_reduction": np.inf}),
+    "guide-telephone": ("guide", lambda: (sample("noisy")[::2], 8000), {"lag": 16}),
+    "direct-mono": ("direct", mono, {}),
+    "direct-stereo": ("direct", stereo, {}),
+    "nar-windows": ("nar", several_windows, {}),
+    "ar-windows": ("ar", several_windows, {}),
+}
+
+
+def enhanced(case):
+    model, signal, options = CASES[case]
+    model = FIXTURES / f"format-1-{model}.npz"
+    return neuroekf_cli.enhance(*signal(), model=model, **options)[::STRIDE]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_models_of_format_1_give_their_golden_outputs(case):
+    with np.load(FIXTURES / "golden-1.npz") as golden:
+        expected = golden[case] / 2**15
+    assert decibels(enhanced(case) - expected, expected) < -60  # 16 bits allow about −70 dB.
