@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from neuroekf_cli.cli import options, output
-from neuroekf_cli.denoisers.registry import METHODS
+from neuroekf_cli.stages.registry import METHODS
 
 
 @click.command("compare")

@@ -9,8 +9,8 @@ import click
 from neuroekf_cli import limits
 from neuroekf_cli.cli import options, output
 from neuroekf_cli.cli.options import PATH
-from neuroekf_cli.denoisers.registry import DEFAULT_METHOD, METHODS
-from neuroekf_cli.io.formats import EXTENSIONS
+from neuroekf_cli.io.audio.formats import EXTENSIONS
+from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHODS
 
 if TYPE_CHECKING:
     from neuroekf_cli.jobs.enhance import Job, Task
@@ -25,12 +25,13 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
 
 
 def _job(tasks: list[Task], given: dict[str, Any]) -> Job:
-    from neuroekf_cli.denoisers.options import Options
-    from neuroekf_cli.io import model_file, pcm
-    from neuroekf_cli.io.formats import PIPE
-    from neuroekf_cli.io.reader import RawFormat
+    from neuroekf_cli.io import model_file
+    from neuroekf_cli.io.audio import pcm
+    from neuroekf_cli.io.audio.formats import PIPE
+    from neuroekf_cli.io.audio.reader import RawFormat
     from neuroekf_cli.jobs import plan
     from neuroekf_cli.jobs.enhance import Job, read_noise
+    from neuroekf_cli.stages.options import Options
 
     noise, removed, first = given["noise"], given["removed"], tasks[0]
     span = options.parse_span(noise) if noise and not Path(noise).exists() else None

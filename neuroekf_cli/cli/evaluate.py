@@ -74,11 +74,11 @@ def command(
       neuroekf evaluate --clean clean.wav --enhanced out.wav --noisy noisy.wav
       neuroekf evaluate --clean clean/ --enhanced out/ --require 'si_sdr>=12'
     """
-    from neuroekf_cli.dsp.metrics import has_pesq
     from neuroekf_cli.io import atomic
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs import evaluate
     from neuroekf_cli.jobs import report as page
+    from neuroekf_cli.scoring.metrics import has_pesq
 
     if "-" in (clean, enhanced, noisy):
         raise click.UsageError(

@@ -7,7 +7,12 @@ from typing import Any
 import click
 
 from neuroekf_cli.cli import options, output
-from neuroekf_cli.estimation.structures import CRITERIA, POLYNOMIALS, TRAINERS, Request
+from neuroekf_cli.estimation.identification.structures import (
+    CRITERIA,
+    POLYNOMIALS,
+    TRAINERS,
+    Request,
+)
 
 _MOST_WEIGHTS_SHOWN = 100
 

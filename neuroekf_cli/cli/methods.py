@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from neuroekf_cli.cli import options, output
-from neuroekf_cli.denoisers.registry import DEFAULT_METHOD, METHODS, Method
+from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHODS, Method
 
 
 def _described(method: Method) -> dict[str, Any]:

@@ -83,7 +83,7 @@ def command(
         raise click.UsageError("Give only one of --rsx, --clean and --noise.")
     if given["step"] and given["name"] in ("direct", "steepest"):
         raise click.UsageError("--step is for --solver constant or backtracking.")
-    from neuroekf_cli.estimation.wiener_hopf import Solver
+    from neuroekf_cli.estimation.adaptive.wiener_hopf import Solver
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs import wiener
 

@@ -1,1 +1,1 @@
-"""Transforms, noise tracking, levels and scores."""
+"""Transforms and noise tracking."""

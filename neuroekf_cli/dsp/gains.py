@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from neuroekf_cli.jit import kernel
+from neuroekf_cli.compute.jit import kernel
 
 _TABLE_END, _TABLE_STEPS = 16.0, 4096  # Past the end, E₁ is under 1e-8.
 

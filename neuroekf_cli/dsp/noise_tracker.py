@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from neuroekf_cli.dsp.vector_math import exp32, f32
-from neuroekf_cli.jit import kernel
+from neuroekf_cli.compute.jit import kernel
+from neuroekf_cli.compute.vector_math import exp32, f32
 
 SPEECH_SNR = 10**1.5  # What a bin with speech in it typically has.
 NOISE_MEMORY, PRESENCE_MEMORY = 0.8, 0.9

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from neuroekf_cli.errors import NeuroEKFError
-from neuroekf_cli.io.formats import PIPE
+from neuroekf_cli.io.audio.formats import PIPE
 
 
 def identity(path: Path) -> object:

@@ -12,10 +12,11 @@ import numpy as np
 
 from neuroekf_cli import limits
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.io import atomic, table
-from neuroekf_cli.io.formats import PIPE, AudioInfo, extension
-from neuroekf_cli.io.reader import read_audio
+from neuroekf_cli.io import atomic
+from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, extension
+from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.io.small_file import read_whole
+from neuroekf_cli.io.text import table
 
 TEXT_EXTENSIONS = ("txt", "csv", "tsv", "dat")
 _MARKS = {"point": ".", "comma": ",", None: None}

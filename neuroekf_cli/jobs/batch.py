@@ -13,7 +13,7 @@ from typing import Any
 
 from neuroekf_cli.errors import NeuroEKFError, SettingError, describe, warn, warnings_to
 from neuroekf_cli.io import atomic
-from neuroekf_cli.io.formats import PIPE
+from neuroekf_cli.io.audio.formats import PIPE
 from neuroekf_cli.jobs import RESULT_VERSION, executors, progress
 from neuroekf_cli.jobs.enhance import Job, Task, enhance_file
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from neuroekf_cli.denoisers import protocol
-from neuroekf_cli.denoisers.options import Options
 from neuroekf_cli.errors import warnings_to
 from neuroekf_cli.io import atomic
-from neuroekf_cli.io.reader import open_audio
+from neuroekf_cli.io.audio.reader import open_audio
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import evaluate, progress
 from neuroekf_cli.jobs.enhance import Job, Task, enhance_file
 from neuroekf_cli.plots import speech
+from neuroekf_cli.stages import protocol
+from neuroekf_cli.stages.options import Options
 
 
 def _warm_up(options: Options, rate: int) -> None:

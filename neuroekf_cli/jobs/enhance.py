@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neuroekf_cli.denoisers.options import Options, measure_noise
-from neuroekf_cli.denoisers.protocol import Denoiser, NoiseSample
 from neuroekf_cli.dsp.overview import Overview
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic
-from neuroekf_cli.io.formats import AudioInfo, choose_encoding
-from neuroekf_cli.io.reader import RawFormat, open_audio
-from neuroekf_cli.io.writer import create_audio
+from neuroekf_cli.io.audio.formats import AudioInfo, choose_encoding
+from neuroekf_cli.io.audio.reader import RawFormat, open_audio
+from neuroekf_cli.io.audio.writer import create_audio
 from neuroekf_cli.jobs import progress
 from neuroekf_cli.plots import speech
+from neuroekf_cli.stages.options import Options, measure_noise
+from neuroekf_cli.stages.protocol import Denoiser, NoiseSample
 
 Span = tuple[float, float]  # Seconds.
 _PREVIEW_LEAD_SECONDS = 10

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neuroekf_cli.dsp import levels, metrics
-from neuroekf_cli.dsp.assessment import assess
 from neuroekf_cli.dsp.overview import Overview
 from neuroekf_cli.errors import NeuroEKFError, SettingError, missing_extra, warn, warnings_to
-from neuroekf_cli.io.formats import extension
+from neuroekf_cli.io.audio.formats import extension
 from neuroekf_cli.io.series import TEXT_EXTENSIONS, Source
 from neuroekf_cli.jobs import plan, progress, signals
 from neuroekf_cli.plots import curves, speech
+from neuroekf_cli.scoring import levels, metrics
+from neuroekf_cli.scoring.assessment import assess
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 

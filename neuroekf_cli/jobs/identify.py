@@ -12,9 +12,9 @@ from neuroekf_cli import limits
 from neuroekf_cli.dsp import stft
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, SettingError, about
-from neuroekf_cli.estimation import identification
-from neuroekf_cli.estimation.fitting import Record
-from neuroekf_cli.estimation.structures import Request
+from neuroekf_cli.estimation.identification import procedure as identification
+from neuroekf_cli.estimation.identification.fitting import Record
+from neuroekf_cli.estimation.identification.structures import Request
 from neuroekf_cli.io import atomic, series
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import plan, progress, signals

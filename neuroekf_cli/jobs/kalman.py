@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.estimation import kalman
-from neuroekf_cli.io import atomic, series, state_space
-from neuroekf_cli.io.formats import EXTENSIONS, extension
+from neuroekf_cli.estimation.kalman import linear as kalman
+from neuroekf_cli.io import atomic, series
+from neuroekf_cli.io.audio.formats import EXTENSIONS, extension
 from neuroekf_cli.io.series import Source
-from neuroekf_cli.io.state_space import StateSpace
+from neuroekf_cli.io.text import state_space
+from neuroekf_cli.io.text.state_space import StateSpace
 from neuroekf_cli.jobs import progress, signals
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel

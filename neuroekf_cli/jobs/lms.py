@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import rechunk
-from neuroekf_cli.dsp.metrics import decibels
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.estimation.canceller import Canceller, Settings
+from neuroekf_cli.estimation.adaptive.canceller import Canceller, Settings
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import progress, signals
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
+from neuroekf_cli.scoring.metrics import decibels
 
 _BLOCK, _MOST_POINTS = 1 << 15, 512
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from neuroekf_cli.dsp.metrics import decibels
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.io import atomic, pcm
-from neuroekf_cli.io.formats import choose_encoding, extension, family
-from neuroekf_cli.io.reader import read_audio
-from neuroekf_cli.io.writer import create_audio
+from neuroekf_cli.io import atomic
+from neuroekf_cli.io.audio import pcm
+from neuroekf_cli.io.audio.formats import choose_encoding, extension, family
+from neuroekf_cli.io.audio.reader import read_audio
+from neuroekf_cli.io.audio.writer import create_audio
+from neuroekf_cli.scoring.metrics import decibels
 
 COLOURS = ("white", "pink")
 _PINK_FROM_HZ = 20

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from neuroekf_cli.errors import NeuroEKFError, SettingError, about, warn
-from neuroekf_cli.io import text_dialect
-from neuroekf_cli.io.formats import EXTENSIONS, PIPE, extension
+from neuroekf_cli.io.audio.formats import EXTENSIONS, PIPE, extension
 from neuroekf_cli.io.series import read_text_file
+from neuroekf_cli.io.text import dialect as text_dialect
 from neuroekf_cli.jobs.enhance import Task
 
 _OUR_MARKS = (".enhanced", ".preview")

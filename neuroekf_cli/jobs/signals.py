@@ -13,10 +13,10 @@ import numpy as np
 from neuroekf_cli.dsp.resample import resample, resample_blocks
 from neuroekf_cli.errors import NeuroEKFError, about
 from neuroekf_cli.io import series
-from neuroekf_cli.io.formats import PIPE, AudioInfo, choose_encoding, extension
-from neuroekf_cli.io.reader import open_audio
+from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, choose_encoding, extension
+from neuroekf_cli.io.audio.reader import open_audio
+from neuroekf_cli.io.audio.writer import Sink, create_audio
 from neuroekf_cli.io.series import Source
-from neuroekf_cli.io.writer import Sink, create_audio
 
 
 class Streamed(NamedTuple):

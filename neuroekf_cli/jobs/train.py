@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from neuroekf_cli.denoisers.options import shipped_model
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, require_extra, warn
 from neuroekf_cli.io import atomic, model_file
-from neuroekf_cli.io.reader import read_audio
+from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.jobs import executors, plan, progress
 from neuroekf_cli.plots import curves
+from neuroekf_cli.stages.options import shipped_model
 from neuroekf_cli.training.corpus import RATE, Corpus, cache_clip
 
 SHIPPED, SCRATCH = "shipped", "scratch"

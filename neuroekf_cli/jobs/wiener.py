@@ -10,16 +10,16 @@ import numpy as np
 
 from neuroekf_cli import limits
 from neuroekf_cli.dsp.linear_prediction import convolve
-from neuroekf_cli.dsp.metrics import decibels
 from neuroekf_cli.errors import NeuroEKFError, about
-from neuroekf_cli.estimation import wiener_hopf
-from neuroekf_cli.estimation.wiener_hopf import Solver, correlation
+from neuroekf_cli.estimation.adaptive import wiener_hopf
+from neuroekf_cli.estimation.adaptive.wiener_hopf import Solver, correlation
 from neuroekf_cli.io import atomic, series
-from neuroekf_cli.io.formats import AudioInfo
+from neuroekf_cli.io.audio.formats import AudioInfo
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import signals
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
+from neuroekf_cli.scoring.metrics import decibels
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from neuroekf_cli.denoisers.guide_shape import ORDER
+from neuroekf_cli.networks.guide_shape import ORDER
 
 
 def step(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, relu
 
-from neuroekf_cli.denoisers.guide_shape import BINS, COMPRESSION
+from neuroekf_cli.networks.guide_shape import BINS, COMPRESSION
 
 _HZ = torch.arange(BINS + 1) * 31.25
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from neuroekf_cli.denoisers.guide_shape import COMPRESSION
+from neuroekf_cli.networks.guide_shape import COMPRESSION
 from neuroekf_cli.training.filter import BinFilter
 from neuroekf_cli.training.loss import Loss
 from neuroekf_cli.training.network import Guide, features

@@ -1,4 +1,4 @@
-"""The guide in PyTorch. `denoisers/guide.py` is the same network in Numba.
+"""The guide in PyTorch. `networks/guide.py` is the same network in Numba.
 
 Tensors are (frames, batch, bands, channels), so an LSTM along time needs no copy.
 """
@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm, pad, silu
 
-from neuroekf_cli.denoisers import guide_shape as shape
-from neuroekf_cli.denoisers.guide_shape import BANDS, BINS, FINE, PATCH, WIDE, WIDTH
+from neuroekf_cli.networks import guide_shape as shape
+from neuroekf_cli.networks.guide_shape import BANDS, BINS, FINE, PATCH, WIDE, WIDTH
 
 
 def features(spectrum: Tensor) -> Tensor:

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from neuroekf_cli.denoisers.guide import GuideWeights
-from neuroekf_cli.dsp.metrics import Scorer
 from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.model_file import ModelFile
+from neuroekf_cli.networks.guide import GuideWeights
+from neuroekf_cli.scoring.metrics import Scorer
 from neuroekf_cli.training import workers
 from neuroekf_cli.training.corpus import RATE, Corpus
 from neuroekf_cli.training.mixer import Mixer

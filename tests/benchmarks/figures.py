@@ -11,7 +11,7 @@ import sys
 import numpy as np
 
 from neuroekf_cli import enhance, identify
-from neuroekf_cli.denoisers.registry import METHODS
+from neuroekf_cli.stages.registry import METHODS
 from tests.benchmarks import speex
 from tests.quality import scenes
 from tests.quality.scenes import denoiser, mean_scores, pairs

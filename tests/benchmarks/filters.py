@@ -12,9 +12,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, signal
 
 from neuroekf_cli import enhance, identify
-from neuroekf_cli.denoisers.registry import METHODS
-from neuroekf_cli.estimation import ekf, kalman, wiener_hopf
-from neuroekf_cli.estimation.canceller import Canceller, Settings
+from neuroekf_cli.estimation.adaptive import wiener_hopf
+from neuroekf_cli.estimation.adaptive.canceller import Canceller, Settings
+from neuroekf_cli.estimation.kalman import linear as kalman
+from neuroekf_cli.estimation.nonlinear import ekf
+from neuroekf_cli.stages.registry import METHODS
 from tests.reference.test_linear_filters import system
 from tests.reference.textbook import FilterPyNar, random_net
 from tests.support import sample, white

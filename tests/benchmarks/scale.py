@@ -11,7 +11,7 @@ import numpy as np
 import soundfile as sf
 
 from neuroekf_cli import Stream
-from neuroekf_cli.denoisers.registry import METHODS
+from neuroekf_cli.stages.registry import METHODS
 from tests.benchmarks.measure import measure
 from tests.support import NEUROEKF, sample, snr_gain, white
 

@@ -184,7 +184,7 @@ def test_a_damaged_or_unwritable_cache_still_runs(cli):
     def run(cache, *setup):
         script = "; ".join(
             [
-                "from neuroekf_cli import jit",
+                "from neuroekf_cli.compute import jit",
                 *setup,
                 "from neuroekf_cli.cli.main import main",
                 "main()",

@@ -20,7 +20,7 @@ def test_the_default_equals_the_python_interface_and_records_its_settings(cli):
     assert_allclose(
         read("noisy.enhanced.wav"), neuroekf_cli.enhance(sample("noisy"), 16000), atol=0.51 / 32768
     )
-    weights = (ROOT / "neuroekf_cli/denoisers/weights/subband.npz").read_bytes()
+    weights = (ROOT / "neuroekf_cli/networks/weights/subband.npz").read_bytes()
     assert result["model_sha256"] == hashlib.sha256(weights).hexdigest()
     assert (result["format_version"], result["version"]) == (1, neuroekf_cli.__version__)
     assert (result["method"], result["settings"]["set"]) == ("subband-ekf", {"filter": "ekf"})

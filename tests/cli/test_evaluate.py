@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile as sf
 
-from neuroekf_cli.dsp import metrics
+from neuroekf_cli.scoring import metrics
 from tests.support import decibels, needs, sample
 
 HOSTILE = "<img src=x onerror=document.title=1>&amp;" if os.name != "nt" else "&amp;"

@@ -13,8 +13,8 @@ import soundfile as sf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neuroekf_cli
-from neuroekf_cli.io import wav_writer
-from neuroekf_cli.io.reader import read_audio
+from neuroekf_cli.io.audio import wav_writer
+from neuroekf_cli.io.audio.reader import read_audio
 from tests.support import SAMPLES, SHARED, needs_ffmpeg, needs_shared, posix, sample
 
 UNCHANGED = "--method lsa --max-reduction 0"

@@ -11,11 +11,12 @@ import soundfile as sf
 
 import neuroekf_cli
 from neuroekf_cli.errors import NeuroEKFError, warnings_to
-from neuroekf_cli.io import model_file, state_space
-from neuroekf_cli.io.formats import choose_encoding
-from neuroekf_cli.io.reader import read_audio
+from neuroekf_cli.io import model_file
+from neuroekf_cli.io.audio.formats import choose_encoding
+from neuroekf_cli.io.audio.reader import read_audio
+from neuroekf_cli.io.audio.writer import create_audio
 from neuroekf_cli.io.series import Source, read_table
-from neuroekf_cli.io.writer import create_audio
+from neuroekf_cli.io.text import state_space
 from tests.support import ROOT, SAMPLES, sample
 
 FIXTURES = ROOT / "tests" / "fixtures"

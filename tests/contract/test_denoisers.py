@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from neuroekf_cli import NeuroEKFWarning, Stream, enhance
-from neuroekf_cli.denoisers.registry import METHODS
+from neuroekf_cli.stages.registry import METHODS
 from tests.support import decibels, sample, snr_gain, white
 
 pytestmark = pytest.mark.parametrize("method", METHODS)

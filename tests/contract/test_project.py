@@ -14,7 +14,7 @@ import pytest
 
 import neuroekf_cli
 from neuroekf_cli.cli import main
-from neuroekf_cli.denoisers.registry import METHODS
+from neuroekf_cli.stages.registry import METHODS
 from tests.support import ROOT, SAMPLES, needs, posix, sample, snr_gain
 
 PACKAGE = ROOT / "neuroekf_cli"
@@ -23,12 +23,14 @@ LAYERS = [
     "jobs",
     "training",
     "api",
-    "denoisers",
+    "stages",
+    "networks",
     "estimation",
+    "scoring",
     "dsp",
     "io",
     "plots",
-    "jit",
+    "compute",
     "limits",
     "errors",
 ]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from neuroekf_cli import enhance, identify
-from neuroekf_cli.denoisers.registry import METHODS
+from neuroekf_cli.stages.registry import METHODS
 from tests.benchmarks import speex
 from tests.quality import scenes
 from tests.quality.scenes import denoiser, mean_scores, pairs

@@ -9,10 +9,12 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.signal import lfilter
 
-from neuroekf_cli.estimation import kalman, small_matrices, wiener_hopf
-from neuroekf_cli.estimation.canceller import Canceller, Settings
-from neuroekf_cli.estimation.wiener_hopf import Solver
-from neuroekf_cli.io.state_space import StateSpace
+from neuroekf_cli.compute import small_matrices
+from neuroekf_cli.estimation.adaptive import wiener_hopf
+from neuroekf_cli.estimation.adaptive.canceller import Canceller, Settings
+from neuroekf_cli.estimation.adaptive.wiener_hopf import Solver
+from neuroekf_cli.estimation.kalman import linear as kalman
+from neuroekf_cli.io.text.state_space import StateSpace
 from tests.support import white
 
 X = lfilter([1], [1, -0.6], white(range(3000), 1))

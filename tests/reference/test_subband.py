@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import neuroekf_cli
-from neuroekf_cli.denoisers.options import shipped_model
-from neuroekf_cli.dsp import matmul, vector_math
-from neuroekf_cli.estimation import bin_ekf
+from neuroekf_cli.compute import matmul, vector_math
+from neuroekf_cli.estimation.nonlinear import bin_ekf
+from neuroekf_cli.stages.options import shipped_model
 from tests.reference.textbook import correct, differences
 from tests.support import decibels, needs, sample
 

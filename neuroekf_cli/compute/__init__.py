@@ -1,0 +1,1 @@
+"""Compilation, vector maths and small matrices."""

@@ -1,1 +1,0 @@
-"""The methods of `enhance`, behind one streaming protocol."""

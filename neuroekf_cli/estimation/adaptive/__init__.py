@@ -1,0 +1,1 @@
+"""Wiener filters, and the cancellers that adapt towards them."""

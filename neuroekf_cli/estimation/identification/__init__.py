@@ -1,0 +1,1 @@
+"""Models of a system, from its signals."""

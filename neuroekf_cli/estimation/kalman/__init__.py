@@ -1,0 +1,1 @@
+"""The linear Kalman filter and its smoother."""

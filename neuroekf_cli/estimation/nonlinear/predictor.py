@@ -1,0 +1,32 @@
+"""A `nar` or `ar` model file as the one-step predictor that the filters run."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neuroekf_cli import limits
+from neuroekf_cli.estimation.nonlinear import mlp
+from neuroekf_cli.io.model_file import ModelFile
+
+
+class Predictor(NamedTuple):
+    weights: np.ndarray
+    inputs: int
+    hidden: int
+    share: float  # The residual's variance over the signal's.
+
+
+def from_model(model: ModelFile) -> Predictor:
+    share = model.number("share", 0, 1e6)
+    if model.structure == "ar":
+        A = model.array("A", range(2, limits.MAX_ORDER + 2))
+        return Predictor(np.r_[-A[1:], 0].astype(float), len(A) - 1, 0, share)
+    W = model.array("W", range(limits.MAX_HIDDEN + 1), range(1, limits.MAX_ORDER + 1))
+    hidden, inputs = W.shape
+    if mlp.size(inputs, hidden) > limits.MAX_WEIGHTS:
+        raise model.damaged(f"it has more than {limits.MAX_WEIGHTS} weights")
+    sizes = {"b": hidden, "v": hidden, "skip": inputs, "bias": 1}
+    weights = np.concatenate([W.ravel(), *(model.array(*entry) for entry in sizes.items())])
+    return Predictor(weights.astype(float), inputs, hidden, share)

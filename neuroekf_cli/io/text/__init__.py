@@ -1,0 +1,1 @@
+"""Tables and models that people write as text."""

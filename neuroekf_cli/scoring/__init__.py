@@ -1,0 +1,1 @@
+"""Scores of a recording, with a clean version of it or without."""

@@ -1,0 +1,1 @@
+"""The steps of `enhance`, behind one streaming protocol."""

@@ -1,0 +1,42 @@
+"""`direct`: subtract the noise that Tamura's MLP finds in each short window."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neuroekf_cli import limits
+from neuroekf_cli.dsp.linear_prediction import convolve
+from neuroekf_cli.dsp.resample import resample
+from neuroekf_cli.estimation.identification import direct_net
+from neuroekf_cli.stages.denoise.time_domain import TimeDomainDenoiser
+from neuroekf_cli.stages.protocol import Setup
+
+_COLOURING_TAPS = 2048
+
+
+class DirectDenoiser(TimeDomainDenoiser):
+    """Above its model's rate it removes noise from the band that the model knows."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup, lag=0)
+        model = setup.model
+        assert model
+        self._W = model.array("W", range(1, limits.MAX_DIRECT_HIDDEN + 1), range(8, 257, 8))
+        self._V = model.array("V", *self._W.shape[::-1])
+        self._rate = min(setup.rate, int(model.number("rate", limits.MIN_RATE, limits.MAX_RATE)))
+
+    def estimate(self, window: np.ndarray, span: slice) -> np.ndarray:
+        rate = self.setup.rate
+        start = max(0, span.start - rate)  # Whole seconds keep the two rates' samples in step.
+        scene = self.scene(resample(window, rate, self._rate), self._rate)
+        near = slice(start * self._rate // rate, span.stop * self._rate // rate + _COLOURING_TAPS)
+        white = direct_net.estimate_noise(self._W, self._V, scene.whitened(near) / scene.r**0.5)
+        colouring = np.fft.irfft(1 / np.fft.rfft(scene.row, _COLOURING_TAPS))
+        noise = convolve(white, colouring)[: len(white) + 1]
+        noise[:-1] *= scene.audible(near) * scene.r**0.5 * scene.scale
+        noise[-1] = 0
+        noise = resample(noise, self._rate, rate)[span.start - start : span.stop - start]
+        return window[span] - noise
+
+
+create = DirectDenoiser

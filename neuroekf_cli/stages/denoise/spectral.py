@@ -1,0 +1,43 @@
+"""`wiener`, `lsa` and `spectral-subtraction`: a gain for each bin, from tracked noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from neuroekf_cli.dsp.gains import DecisionDirected, subtraction_gain
+from neuroekf_cli.dsp.noise_tracker import NoiseTracker
+from neuroekf_cli.dsp.stft import Stft, scene_power
+from neuroekf_cli.stages.protocol import Denoiser, Setup
+
+
+class SpectralDenoiser(Denoiser):
+    def __init__(self, setup: Setup) -> None:
+        self._stft = Stft(setup.rate, setup.channels)
+        self.latency, self.period = 2 * self._stft.hop, self._stft.hop
+        self._channels, self._floor = setup.channels, setup.floor
+        bins, settings = self._stft.hop + 1, setup.settings
+        self._known, self._tracker = setup.known_noise(bins, setup.rate), NoiseTracker(bins)
+        self._rule: Callable[[np.ndarray, np.ndarray], np.ndarray]
+        if setup.method == "spectral-subtraction":
+            self._rule = partial(subtraction_gain, **settings)
+        else:
+            lsa = setup.method == "lsa"
+            self._rule = DecisionDirected(bins, lsa, settings["smoothing"], settings["min-snr"])
+
+    def _filtered(self, spectra: np.ndarray) -> np.ndarray:
+        power = scene_power(spectra)
+        noise = self._tracker(power) if self._known is None else self._known
+        spectra *= np.maximum(self._rule(power, noise), self._floor)[:, None]
+        return self._stft.synthesise(spectra)
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        return self._filtered(self._stft.analyse(block))
+
+    def flush(self) -> np.ndarray:
+        return self._filtered(self._stft.analyse(np.empty((0, self._channels)), last=True))
+
+
+create = SpectralDenoiser
