@@ -53,5 +53,5 @@ $(VENV)/core: pyproject.toml
 	touch $@
 
 $(VENV)/dev: $(VENV)/core
-	$(BIN)/pip install --quiet "$(TORCH)" -e ".[dev,metrics,train,cluster]"
+	$(BIN)/pip install --quiet "$(TORCH)" -e ".[dev,metrics,mos,train,cluster]"
 	touch $@
