@@ -66,7 +66,9 @@ def deepfilternet3(x, rate):
 
     def denoise(x):
         model = DeepFilterNetRealtime()
-        return np.r_[model.process_chunk(x), model.finalize()]
+        # A second at a time: given one long array, its cost grows faster than the length.
+        blocks = [model.process_chunk(x[at : at + 48000]) for at in range(0, len(x), 48000)]
+        return np.concatenate([*blocks, model.finalize()])
 
     return at_rate(48000, denoise, x, rate)
 
