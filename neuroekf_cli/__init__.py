@@ -3,12 +3,15 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from neuroekf_cli.errors import NeuroEKFError, NeuroEKFWarning
 
 if TYPE_CHECKING:
-    from neuroekf_cli.api import Model, Stream, enhance, evaluate, identify
+    from neuroekf_cli.api.enhance import Stream, enhance
+    from neuroekf_cli.api.models import Model, identify
+    from neuroekf_cli.api.scores import evaluate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,12 +23,20 @@ __all__ = [
     "evaluate",
     "identify",
 ]
+_HOMES = {
+    "api.enhance": ("Stream", "enhance"),
+    "api.models": ("Model", "identify"),
+    "api.scores": ("evaluate",),
+}
 
 
 def __getattr__(name: str) -> Any:
     """Import NumPy only when the interface is used, so that `--help` is instant."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from neuroekf_cli import api
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-    return getattr(api, name)
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,5 +1,6 @@
 """The errors and warnings that users are meant to see."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,12 +24,20 @@ class NeuroEKFWarning(UserWarning):
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
+def _warn_program(message: str) -> None:
+    """Blames the caller's own line, so that Python shows it once for each such line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("neuroekf_cli", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, NeuroEKFWarning, stacklevel=level)
+
+
+def current_listener() -> Callable[[str], None]:
+    return _listener.get() or _warn_program
+
+
 def warn(message: str) -> None:
-    listener = _listener.get()
-    if listener is None:
-        warnings.warn(message, NeuroEKFWarning, stacklevel=3)
-    else:
-        listener(message)
+    current_listener()(message)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from neuroekf_cli import limits
 from neuroekf_cli.cli import options, output
 from neuroekf_cli.cli.options import PATH
 from neuroekf_cli.io.audio.formats import EXTENSIONS
-from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHODS
+from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHODS, PRESETS, STEPS
 
 if TYPE_CHECKING:
     from neuroekf_cli.jobs.enhance import Job, Task
@@ -22,6 +22,22 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
     if not all("=" in pair for pair in pairs):
         raise click.BadParameter("write KEY=VALUE. `neuroekf methods` lists the keys.")
     return {key.strip(): value.strip() for key, _, value in (pair.partition("=") for pair in pairs)}
+
+
+def _step_flags(function: Any) -> Any:
+    """--NAME for each stage in the registry, and --no-NAME to take it out of a preset."""
+    for name, step in reversed(STEPS.items()):
+        if step.value is None:
+            flags = [click.option(f"--{name}/--no-{name}", default=None, help=step.summary)]
+        else:
+            unit = step.value.attribute.upper()
+            flags = [
+                click.option(f"--no-{name}", is_flag=True, help="Take it out of a preset."),
+                click.option(f"--{name}", type=float, metavar=unit, help=step.summary),
+            ]
+        for flag in flags:
+            function = flag(function)
+    return function
 
 
 def _job(tasks: list[Task], given: dict[str, Any]) -> Job:
@@ -54,6 +70,8 @@ def _job(tasks: list[Task], given: dict[str, Any]) -> Job:
         given["method"],
         model_file.load(given["model"]) if given["model"] else None,
         has_noise=bool(noise),
+        preset=given["preset"],
+        steps={name: False if given.get(f"no_{name}") else given[name] for name in STEPS},
         **{
             key: given[key]
             for key in ("settings", "max_reduction", "lag", "noise_var", "separate_channels")
@@ -72,15 +90,23 @@ def _job(tasks: list[Task], given: dict[str, Any]) -> Job:
     )
 
 
+def _outcome(name: str, report: dict[str, Any]) -> str:
+    try:
+        return f"  {STEPS[name].outcome.format(**report)}"
+    except TypeError:  # A figure is None, and a warning has said why.
+        return f"  {name}: left as it was"
+
+
 def _summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
     if len(records) > 1:
         return [f"{counts['ok']} denoised, {counts['skipped']} skipped, {counts['failed']} failed"]
     shown = {"ok": "{input} -> {output}", "skipped": "{output} exists, and was skipped"}
-    return [
-        shown[r["status"]].format(**r)
-        for r in records
-        if r["status"] in shown and r["output"] != "-"
-    ]
+    lines = []
+    for record in records:
+        if record["status"] in shown and record["output"] != "-":
+            lines.append(shown[record["status"]].format(**record))
+        lines += [_outcome(*done) for done in record.get("stages", {}).items() if done[0] in STEPS]
+    return lines
 
 
 @click.command("enhance")
@@ -93,6 +119,12 @@ def _summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
     help="A file, a folder, or - for a pipe.  [default: NAME.enhanced.EXT]",
 )
 @click.option(
+    "--preset",
+    type=click.Choice(list(PRESETS)),
+    help="A set of stages, which other flags override. See `neuroekf methods`.",
+)
+@_step_flags
+@click.option(
     "--method",
     type=click.Choice(list(METHODS)),
     metavar="M",
@@ -103,7 +135,7 @@ def _summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
     "--max-reduction",
     type=float,
     metavar="DB",
-    help="Turn nothing down by more than this.  "
+    help="Turn nothing down by more than this. 0 turns denoising off.  "
     f"[default: {METHODS[DEFAULT_METHOD].max_reduction:g}; see `neuroekf methods`]",
 )
 @click.option(

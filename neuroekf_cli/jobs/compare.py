@@ -15,13 +15,12 @@ from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import evaluate, progress
 from neuroekf_cli.jobs.enhance import Job, Task, enhance_file
 from neuroekf_cli.plots import speech
-from neuroekf_cli.stages import protocol
 from neuroekf_cli.stages.options import Options
 
 
 def _warm_up(options: Options, rate: int) -> None:
     """So that loading or compiling kernels does not count against a method's speed."""
-    protocol.run(options.create(rate, 1), np.random.default_rng(0).normal(size=(rate // 4, 1)))
+    options.create(rate, 1).run_array(np.random.default_rng(0).normal(size=(rate // 4, 1)))
 
 
 def compare(

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,13 +16,15 @@ import numpy as np
 from neuroekf_cli.dsp.overview import Overview
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic
-from neuroekf_cli.io.audio.formats import AudioInfo, choose_encoding
-from neuroekf_cli.io.audio.reader import RawFormat, open_audio
-from neuroekf_cli.io.audio.writer import create_audio
+from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, choose_encoding
+from neuroekf_cli.io.audio.reader import AudioReader, RawFormat, open_audio
+from neuroekf_cli.io.audio.writer import Sink, create_audio
+from neuroekf_cli.io.spool import Spool
 from neuroekf_cli.jobs import progress
 from neuroekf_cli.plots import speech
+from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.options import Options, measure_noise
-from neuroekf_cli.stages.protocol import Denoiser, NoiseSample
+from neuroekf_cli.stages.protocol import NoiseSample
 
 Span = tuple[float, float]  # Seconds.
 _PREVIEW_LEAD_SECONDS = 10
@@ -85,33 +89,78 @@ def _inspected(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         warn(f"it is clipped ({at_peak / samples:.1%} of its samples). Denoising leaves that.")
 
 
-def _paired(denoiser: Denoiser, blocks: Iterable[np.ndarray], keep: bool) -> Iterator[np.ndarray]:
-    """Enhanced blocks, (frames, 1, channels); with `keep`, the noisy frames stand beside them."""
-    waiting: list[np.ndarray] = []
-
-    def pair(enhanced: np.ndarray) -> np.ndarray:
-        if not keep:
-            return enhanced[:, None]
-        noisy, waiting[0] = np.split(np.concatenate(waiting), [len(enhanced)])
-        del waiting[1:]
-        return np.stack([enhanced, noisy], 1)
-
+def _tapped(blocks: Iterable[np.ndarray], tap: Sink) -> Iterator[np.ndarray]:
     for block in blocks:
-        if keep:
-            waiting.append(block)
-        if len(enhanced := denoiser.process(block)):
-            yield pair(enhanced)
-    if len(enhanced := denoiser.flush()):
-        yield pair(enhanced)
+        tap(block)
+        yield block
 
 
-def _stretch(job: Job, info: AudioInfo, denoiser: Denoiser) -> tuple[int, int, int | None]:
+def _taker(blocks: Iterator[np.ndarray]) -> Callable[[int], np.ndarray]:
+    """A function that gives the next so many frames."""
+    held: list[np.ndarray] = []
+
+    def take(frames: int) -> np.ndarray:
+        while sum(map(len, held)) < frames:
+            held.append(next(blocks))
+        taken, rest = np.split(np.concatenate(held) if held[1:] else held[0], [frames])
+        held[:] = [rest] if len(rest) else []
+        return taken
+
+    return take
+
+
+def _beside_input(chain: Chain, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Blocks of (frames, 2, channels): the chain's output, and the frames that it came from."""
+    if isinstance(blocks, Spool):
+        take = _taker(iter(blocks))
+    else:
+        waiting: deque[np.ndarray] = deque()
+        blocks, take = _tapped(blocks, waiting.append), _taker(waiting.popleft() for _ in count())
+    for block in chain.run(blocks):
+        yield np.stack([block, take(len(block))], 1)
+
+
+def _stretch(job: Job, info: AudioInfo, period: int) -> tuple[int, int, int | None]:
     """Where denoising begins, and where the output begins and ends."""
     if not job.preview:
         return 0, 0, None
     start, end = (round(seconds * info.rate) for seconds in job.preview)
     lead = max(0, start - _PREVIEW_LEAD_SECONDS * info.rate)
-    return lead - lead % denoiser.period, start, end
+    return lead - lead % period, start, end
+
+
+def _cleaned(
+    reader: AudioReader, job: Job, chain: Chain, removed: Sink | None, before: Overview | None
+) -> Iterator[np.ndarray]:
+    """The wanted stretch, through the stages that keep its level."""
+    lead, start, end = _stretch(job, reader.info, chain.period)
+    wanted, frames = (start - lead, None if end is None else end - lead), 0
+    blocks: Iterable[np.ndarray] = _inspected(_between(reader.blocks(), lead, None))
+    if chain.stores:
+        blocks = chain.store(blocks)
+    for block in _between(
+        _beside_input(chain, blocks) if removed or before else chain.run(blocks), *wanted
+    ):
+        if removed:
+            removed(block[:, 1] - block[:, 0])
+        if before:
+            before.add(block[:, 1])
+        frames += len(block)
+        yield block[:, 0] if removed or before else block
+    if not frames:
+        raise NeuroEKFError(
+            f"{reader.name}: it ends before the preview. Choose an earlier stretch."
+        )
+
+
+def _chains(
+    task: Task, job: Job, info: AudioInfo, noise: NoiseSample | None, threads: int
+) -> tuple[Chain, Chain]:
+    """What is stored goes beside the output, since the system's temporary folder may be memory."""
+    folder = None if task.output == PIPE else task.output.parent
+    cleaning = job.options.cleaning(info.rate, info.channels, noise, threads)
+    finishing = job.options.finishing(info.rate, info.channels, info.channel_mask, threads)
+    return Chain(cleaning, info.channels, folder), Chain(finishing, info.channels, folder)
 
 
 def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> dict[str, Any]:
@@ -121,33 +170,28 @@ def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> 
         reader = stack.enter_context(open_audio(task.input, job.raw))
         info, frames = reader.info, 0
         with about(reader.name):
-            denoiser = job.options.create(info.rate, info.channels, noise, threads)
-        lead, start, end = _stretch(job, info, denoiser)
-        sinks, excerpt = [], start if job.preview else None
-        for target in filter(None, (task, job.removed)):
+            cleaning, finishing = _chains(task, job, info, noise, threads)
+        _, start, end = _stretch(job, info, cleaning.period)
+
+        def create(target: Task) -> Sink:
             with about(target.output):
                 encoding = choose_encoding(info, target.kind, job.subtype, job.output_rate)
-            sinks.append(stack.enter_context(create_audio(target.output, info, encoding, excerpt)))
-        views = [Overview(info.rate, info.channels) for _ in range(2)] if job.plot else []
+            excerpt = start if job.preview else None
+            return stack.enter_context(create_audio(target.output, info, encoding, excerpt))
+
+        write, removed = create(task), job.removed and create(job.removed)
+        before, after = (Overview(info.rate, info.channels) if job.plot else None for _ in range(2))
         length = end - start if end is not None else info.frames
         advance = stack.enter_context(progress.bar(length and length / info.rate, "s", show))
 
-        blocks = _inspected(_between(reader.blocks(), lead, None))
-        pairs = _paired(denoiser, blocks, keep=bool(job.removed or job.plot))
-        for pair in _between(pairs, start - lead, None if end is None else end - lead):
-            sinks[0](pair[:, 0])
-            if job.removed:
-                sinks[1](pair[:, 1] - pair[:, 0])
-            for version, view in enumerate(views):
-                view.add(pair[:, version])
-            frames += len(pair)
-            advance(len(pair) / info.rate)
-        if not frames:
-            raise NeuroEKFError(
-                f"{reader.name}: it ends before the preview. Choose an earlier stretch."
-            )
-        if job.plot:
-            pictures = {reader.name: views[1].picture(), "enhanced": views[0].picture()}
+        blocks = _cleaned(reader, job, cleaning, removed, before)
+        for block in finishing.run(_tapped(blocks, lambda part: advance(len(part) / info.rate))):
+            write(block)
+            if after:
+                after.add(block)
+            frames += len(block)
+        if job.plot and before and after:
+            pictures = {reader.name: before.picture(), "enhanced": after.picture()}
             atomic.write_bytes(job.plot, speech.recordings(pictures))
     return {
         "rate": info.rate,
@@ -155,4 +199,5 @@ def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> 
         "frames": frames,
         "seconds": frames / info.rate,
         "elapsed": time.perf_counter() - began,
+        "stages": cleaning.report() | finishing.report(),
     }

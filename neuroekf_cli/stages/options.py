@@ -1,4 +1,4 @@
-"""From what a user asked for to a denoiser."""
+"""From what a user asked for to a chain of stages."""
 
 from __future__ import annotations
 
@@ -15,11 +15,22 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.dsp import stft
 from neuroekf_cli.dsp.chunks import rechunk
-from neuroekf_cli.errors import NeuroEKFError, SettingError, warn
+from neuroekf_cli.errors import NeuroEKFError, SettingError
 from neuroekf_cli.io import model_file
 from neuroekf_cli.io.model_file import ModelFile
-from neuroekf_cli.stages.protocol import Denoiser, EachChannel, NoiseSample, PassShort, Setup
-from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHOD_FOR_STRUCTURE, METHODS, Method
+from neuroekf_cli.stages.chain import Chain
+from neuroekf_cli.stages.protocol import NoiseSample, Setup, Stage
+from neuroekf_cli.stages.registry import (
+    DEFAULT_METHOD,
+    METHOD_FOR_STRUCTURE,
+    METHODS,
+    PRESETS,
+    STEPS,
+    Method,
+    Preset,
+)
+from neuroekf_cli.stages.settings import Settings
+from neuroekf_cli.stages.wrappers import EachChannel, PassShort
 
 
 @cache
@@ -59,17 +70,55 @@ def _choose_method(name: str | None, model: ModelFile | None) -> Method:
     return method
 
 
+def _choose_preset(name: str | None) -> Preset:
+    if name is not None and name not in PRESETS:
+        raise SettingError(f"There is no preset '{name}'. Use one of: {', '.join(PRESETS)}.")
+    return Preset("", {}) if name is None else PRESETS[name]
+
+
+def _choose_steps(preset: Preset, given: Mapping[str, float | bool | None]) -> dict[str, Settings]:
+    """None leaves a step to the preset, False turns it off, and True takes its default."""
+    if unknown := given.keys() - STEPS.keys():
+        raise TypeError(f"unexpected keyword argument '{min(unknown)}'")
+    chosen = {}
+    for name, step in STEPS.items():
+        value = preset.steps.get(name, False) if given.get(name) is None else given[name]
+        if isinstance(value, bool | np.bool_) or (step.value is None and value in (0, 1)):
+            if value:
+                chosen[name] = step.settings()
+        elif step.value is None:
+            raise SettingError(f"--{name} must be True or False.")
+        elif number := step.value.parse(value, f"--{name} {value}"):  # By 0 dB is not at all.
+            chosen[name] = step.settings(**{step.value.attribute: number})
+    return chosen
+
+
+def _build(module: str, setup: Setup[Settings], each_channel: bool) -> Stage:
+    create = importlib.import_module(f"neuroekf_cli.stages.{module}").create
+    if setup.channels == 1 or not each_channel:
+        return create(setup)
+    parts, noise = [], setup.noise
+    for channel in range(setup.channels):
+        own = noise
+        if noise and len(noise.power) == setup.channels:
+            own = NoiseSample(noise.power[[channel]], noise.rate)
+        parts.append(create(replace(setup, channels=1, noise=own, threads=1, channel_mask=None)))
+    return EachChannel(parts)
+
+
 @dataclass(frozen=True)
 class Options:
     """A checked request, good for any number of recordings. It can be sent to a worker."""
 
     method: Method
-    settings: Mapping[str, Any]
+    settings: Settings
     max_reduction: float | None
     lag_ms: float | None
     own_model: ModelFile | None
     noise_var: float | None
     separate_channels: bool
+    preset: str | None
+    steps: Mapping[str, Settings]  # Those that are on, in their order.
 
     @classmethod
     def checked(
@@ -83,8 +132,10 @@ class Options:
         noise_var: float | None = None,
         has_noise: bool = False,
         separate_channels: bool = False,
+        preset: str | None = None,
+        steps: Mapping[str, float | bool | None] | None = None,
     ) -> Options:
-        chosen = _choose_method(method, model)
+        chosen, base = _choose_method(method, model), _choose_preset(preset)
         if max_reduction is not None and not max_reduction >= 0:
             raise SettingError("--max-reduction is in dB, and must be 0 or more.")
         if lag is not None and chosen.lag_ms is None:
@@ -95,23 +146,37 @@ class Options:
             raise SettingError("--noise-var must be a variance above 0, with full scale at 1.")
         if noise_var is not None and has_noise:
             raise SettingError("Give --noise or --noise-var, not both.")
-        if chosen.name == DEFAULT_METHOD and (has_noise or noise_var is not None):
-            warn(f"{DEFAULT_METHOD} finds the noise itself. To use yours, add --method lsa.")
-        reduction = chosen.max_reduction if max_reduction is None else max_reduction
+        reductions = (max_reduction, base.max_reduction, chosen.max_reduction, math.inf)
+        reduction = next(value for value in reductions if value is not None)
         return cls(
             chosen,
-            chosen.settings(settings or {}),
+            chosen.settings.parsed(settings or {}, chosen.name),
             None if reduction == math.inf else reduction,
             chosen.lag_ms if lag is None else lag,
             model,
             noise_var,
             separate_channels,
+            preset,
+            _choose_steps(base, steps or {}),
         )
 
     @property
     def model(self) -> ModelFile | None:
         shipped = self.method.shipped
         return self.own_model or (shipped_model(shipped) if shipped else None)
+
+    @property
+    def _guide(self) -> ModelFile:
+        """The user's, if the default method has been given one."""
+        default = METHODS[DEFAULT_METHOD]
+        assert default.shipped
+        return (self.method == default and self.own_model) or shipped_model(default.shipped)
+
+    def _step_value(self, name: str) -> float | bool | None:
+        settings, value = self.steps.get(name), STEPS[name].value
+        if value is None:
+            return settings is not None
+        return getattr(settings, value.attribute) if settings else None
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -122,30 +187,52 @@ class Options:
                 "lag": self.lag_ms,
                 "noise_var": self.noise_var,
                 "separate_channels": self.separate_channels,
-                "set": dict(self.settings),
+                "set": self.settings.describe(),
+                "preset": self.preset,
+                **{name: self._step_value(name) for name in STEPS},
             },
         }
 
-    def create(
-        self, rate: int, channels: int, noise: NoiseSample | None = None, threads: int = 1
-    ) -> Denoiser:
-        limits.check_audio(rate, channels)
+    def _denoiser(self, base: Setup[Settings]) -> Stage:
         model = self.model
-        if model and model.structure in ("nar", "ar") and model.header["rate"] not in (None, rate):
+        timed = model and model.structure in ("nar", "ar")
+        if model and timed and model.header["rate"] not in (None, base.rate):
             raise NeuroEKFError(
-                f"it is at {rate} Hz, but {model.name} is for {model.header['rate']} Hz. "
+                f"it is at {base.rate} Hz, but {model.name} is for {model.header['rate']} Hz. "
                 "Identify a model at this rate, or leave out --model."
             )
         floor = 0.0 if self.max_reduction is None else 10 ** (-self.max_reduction / 20)
-        basics = (self.method.name, rate, channels, self.settings, floor, self.lag_ms)
-        setup = Setup(*basics, model, noise, self.noise_var, threads)
-        create = importlib.import_module(f"neuroekf_cli.stages.denoise.{self.method.module}").create
-        if channels == 1 or not (self.method.each_channel or self.separate_channels):
-            return PassShort(create(setup), 2 * stft.hop_size(rate), channels)
-        parts = []
-        for channel in range(channels):
-            own = noise
-            if noise and len(noise.power) == channels:
-                own = NoiseSample(noise.power[[channel]], noise.rate)
-            parts.append(create(replace(setup, channels=1, noise=own, threads=1)))
-        return PassShort(EachChannel(parts), 2 * stft.hop_size(rate), channels)
+        setup = replace(base, settings=self.settings, floor=floor, lag_ms=self.lag_ms, model=model)
+        apart = self.method.each_channel or self.separate_channels
+        stage = _build(f"denoise.{self.method.module}", setup, apart)
+        return PassShort(stage, 2 * stft.hop_size(base.rate), base.channels)
+
+    def _steps(self, base: Setup[Settings], finishing: bool) -> dict[str, Stage]:
+        stages = {}
+        for name, settings in self.steps.items():
+            if (step := STEPS[name]).finishes == finishing:
+                setup = replace(base, settings=settings, model=self._guide if step.guided else None)
+                apart = step.each_microphone and self.separate_channels
+                stages[name] = _build(step.module, setup, apart)
+        return stages
+
+    def cleaning(
+        self, rate: int, channels: int, noise: NoiseSample | None = None, threads: int = 1
+    ) -> dict[str, Stage]:
+        """The repairs and the denoiser, which keep the speech at its level."""
+        limits.check_audio(rate, channels)
+        base = Setup(
+            rate, channels, Settings(), noise=noise, noise_var=self.noise_var, threads=threads
+        )
+        stages = self._steps(base, finishing=False)
+        return stages if self.max_reduction == 0 else stages | {"denoise": self._denoiser(base)}
+
+    def finishing(
+        self, rate: int, channels: int, channel_mask: int | None = None, threads: int = 1
+    ) -> dict[str, Stage]:
+        base = Setup(rate, channels, Settings(), threads=threads, channel_mask=channel_mask)
+        return self._steps(base, finishing=True)
+
+    def create(self, rate: int, channels: int, noise: NoiseSample | None = None) -> Chain:
+        stages = self.cleaning(rate, channels, noise) | self.finishing(rate, channels)
+        return Chain(stages, channels)

@@ -1,113 +1,72 @@
-"""The methods of `enhance` and their settings. This loads without NumPy or Numba."""
+"""The methods, stages and presets of `enhance`. This loads without NumPy or Numba."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
-from neuroekf_cli import limits
-from neuroekf_cli.errors import SettingError
+from neuroekf_cli.stages import settings
+from neuroekf_cli.stages.settings import Key, Settings
 
 DEFAULT_METHOD = "subband-ekf"
 
 
 @dataclass(frozen=True)
-class Key:
-    """A `--set` key: one of some words, or a number in a range. None stands for `auto`."""
-
-    default: Any
-    help: str
-    allowed: tuple[str, ...] | tuple[int, int] | tuple[float, float]
-
-    @property
-    def expects(self) -> str:
-        low, *_, high = self.allowed
-        if isinstance(low, str):
-            return " or ".join(map(str, self.allowed))
-        kind = "a whole number" if isinstance(low, int) else "a number"
-        return f"{kind} from {low:g} to {high:g}" + (", or auto" if self.default is None else "")
-
-    def parse(self, name: str, value: Any) -> Any:
-        allowed: Any = self.allowed
-        if self.default is None and value in (None, "auto"):
-            return None
-        if isinstance(allowed[0], str):
-            if value in allowed:
-                return value
-        else:
-            try:
-                number = type(allowed[0])(str(value))
-                if allowed[0] <= number <= allowed[1]:
-                    return number
-            except ValueError:
-                pass
-        raise SettingError(f"{name}={value} will not do. Give {self.expects}.")
-
-
-@dataclass(frozen=True)
 class Method:
+    """A denoiser."""
+
     name: str
     summary: str
-    module: str  # Its `create(setup)` makes the denoiser.
+    module: str  # In `stages/denoise/`. Its `create(setup)` makes the stage.
     delay_ms: int
-    keys: Mapping[str, Key]
+    settings: type[Settings]
     max_reduction: float | None = None
     lag_ms: float | None = None  # None where there is no smoother.
     structures: tuple[str, ...] = ()  # Of the models it takes.
     shipped: str | None = None  # The model it uses unless given one.
-    each_channel: bool = False
+    each_channel: bool = False  # It takes one channel at a time.
 
-    def settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        chosen = {name: key.default for name, key in self.keys.items()}
-        for name, value in given.items():
-            if name not in self.keys:
-                raise SettingError(
-                    f"{self.name} has no setting '{name}'. It has: {', '.join(self.keys)}."
-                )
-            chosen[name] = self.keys[name].parse(name, value)
-        return chosen
+    @property
+    def keys(self) -> dict[str, Key]:
+        return self.settings.declared()
 
 
-_DECISION_DIRECTED = {
-    "smoothing": Key(0.96, "memory of the decision-directed SNR", (0.0, 0.999)),
-    "min-snr": Key(-25.0, "least a-priori SNR, in dB", (-80.0, 0.0)),
-}
-_SUBTRACTION = {
-    "alpha": Key(2.0, "how many times the noise is subtracted", (0.0, 100.0)),
-    "gamma": Key(1.0, "exponent on the powers; 0.5 subtracts magnitudes", (0.1, 4.0)),
-    "floor": Key(0.02, "least power left, as a share of the noise", (0.0, 1.0)),
-}
-_NOISE = {"noise-order": Key(2, "AR order of the noise; 0 for white", (0, 32))}
-_KALMAN = {
-    "order": Key(5, "past samples that a blind model reads", (1, limits.MAX_ORDER)),
-    "q": Key(None, "a fixed process-noise variance, with full scale at 1", (1e-30, 1e30)),
-    "share": Key(None, "q as a share of the local speech power", (1e-9, 10.0)),
-    "p0": Key(1.0, "starting variance of the state, at unit rms", (0.0, 1e12)),
-    **_NOISE,
-}
-_NAR = {**_KALMAN, "hidden": Key(5, "tanh units of a blind model", (0, limits.MAX_HIDDEN))}
-_JACOBIAN = {"jacobian": Key("central", "secant is the thesis's", ("central", "secant"))}
-_SIGMA_POINTS = {
-    "alpha": Key(1.0, "spread of the sigma points", (1e-3, 10.0)),
-    "beta": Key(2.0, "weight of the centre in the covariance", (0.0, 100.0)),
-    "kappa": Key(0.0, "second scaling of the spread", (-1e5, 1e5)),
-}
-_DRIFT = {"drift": Key(5e-5, "R_w of the linear path, for a sample at 8 kHz", (0.0, 1e-2))}
-_DUAL = {
-    **_DRIFT,
-    "rule": Key(
-        "constant", "how R_w is chosen", ("constant", "anneal", "forgetting", "robbins-monro")
-    ),
-    "anneal": Key(5.0, "seconds until R_w has halved", (1e-3, 1e6)),
-    "lambda": Key(0.9995, "forgetting factor, for a sample at 8 kHz", (0.9, 1.0)),
-    "rm-rate": Key(1e-4, "Robbins-Monro's a, for a sample at 8 kHz", (0.0, 0.5)),
-    "re": Key(None, "a fixed R_e, at unit rms; the thesis has 0.5", (1e-9, 1e9)),
-}
+@dataclass(frozen=True)
+class Step:
+    """A stage that is off unless asked for. Its name is its flag, its argument and its JSON key."""
+
+    name: str
+    summary: str
+    module: str  # In `stages/`. Its `create(setup)` makes the stage.
+    outcome: str  # For the command's summary, filled in from the stage's report.
+    settings: type[Settings] = Settings  # The flag's value is its first field, if it has any.
+    guided: bool = False  # It listens to the guide, which it finds as `setup.model`.
+    each_microphone: bool = False  # With `--separate-channels` it takes one channel at a time.
+
+    @property
+    def value(self) -> Key | None:
+        return next(iter(self.settings.declared().values()), None)
+
+    @property
+    def finishes(self) -> bool:
+        """It changes the level, so it comes after the denoiser and after `--removed`."""
+        return self.module.startswith("finish.")
 
 
-def _kalman(name: str, summary: str, keys: Mapping[str, Key]) -> Method:
-    return Method(name, summary, "kalman_family", 4002, keys, None, 2.0, ("nar", "ar"), None, True)
+@dataclass(frozen=True)
+class Preset:
+    summary: str
+    steps: Mapping[str, float | bool]
+    max_reduction: float | None = None  # None leaves the method's own.
+
+
+def _kalman(name: str, summary: str, kind: type[settings.Kalman]) -> Method:
+    structures = ("nar", "ar") if issubclass(kind, settings.Neural) else ("ar",)
+    return Method(name, summary, "kalman_family", 4002, kind, None, 2.0, structures, None, True)
+
+
+def _spectral(name: str, summary: str, kind: type[Settings]) -> Method:
+    return Method(name, summary, "spectral", 32, kind, max_reduction=20.0)
 
 
 _METHODS = (
@@ -116,59 +75,54 @@ _METHODS = (
         "The best on real noise: a NAR-EKF in each frequency bin, guided by a trained network.",
         "subband",
         4128,
-        {"filter": Key("ekf", "mask uses the guide without the filter", ("ekf", "mask"))},
+        settings.Guided,
         max_reduction=30.0,
         lag_ms=64.0,
         structures=("guide",),
         shipped="subband.npz",
     ),
-    Method(
-        "lsa", "For live audio: log-spectral amplitude.", "spectral", 32, _DECISION_DIRECTED, 20.0
-    ),
-    Method("wiener", "The Wiener gain in each bin.", "spectral", 32, _DECISION_DIRECTED, 20.0),
-    Method("spectral-subtraction", "The oldest baseline.", "spectral", 32, _SUBTRACTION, 20.0),
+    _spectral("lsa", "For live audio: log-spectral amplitude.", settings.LogAmplitude),
+    _spectral("wiener", "The Wiener gain in each bin.", settings.Wiener),
+    _spectral("spectral-subtraction", "The oldest baseline.", settings.Subtraction),
     _kalman(
         "nar-ekf",
         "The thesis filter: a NAR model and its EKF. For steady hiss.",
-        {**_NAR, **_JACOBIAN},
-    ),
-    replace(
-        _kalman(
-            "ar-kalman",
-            "A linear Kalman filter, its AR model refitted each frame.",
-            {**_KALMAN, "order": replace(_KALMAN["order"], default=16)},
-        ),
-        structures=("ar",),
-    ),
-    _kalman("ukf", "nar-ekf with sigma points for the Jacobian.", {**_NAR, **_SIGMA_POINTS}),
-    _kalman(
-        "joint-ekf",
-        "One EKF on the signal and the weights together.",
-        {**_NAR, **_DRIFT, "noise-order": replace(_NOISE["noise-order"], default=1)},
+        settings.Linearised,
     ),
     _kalman(
-        "dual-ekf",
-        "An EKF on the signal beside one on the weights.",
-        {**_NAR, **_DUAL, **_JACOBIAN},
+        "ar-kalman", "A linear Kalman filter, its AR model refitted each frame.", settings.Linear
     ),
-    _kalman(
-        "dual-ukf", "dual-ekf with sigma points. The slowest.", {**_NAR, **_DUAL, **_SIGMA_POINTS}
-    ),
+    _kalman("ukf", "nar-ekf with sigma points for the Jacobian.", settings.Unscented),
+    _kalman("joint-ekf", "One EKF on the signal and the weights together.", settings.Joint),
+    _kalman("dual-ekf", "An EKF on the signal beside one on the weights.", settings.DualLinearised),
+    _kalman("dual-ukf", "dual-ekf with sigma points. The slowest.", settings.DualUnscented),
     Method(
         "direct",
         "An MLP from a noisy window to the clean one. No filter.",
         "direct",
         4000,
-        _NOISE,
+        settings.TimeDomain,
         structures=("direct",),
         shipped="direct.npz",
         each_channel=True,
     ),
 )
 METHODS = {method.name: method for method in _METHODS}
-METHOD_FOR_STRUCTURE = {
-    "guide": DEFAULT_METHOD,
-    "nar": "nar-ekf",
+METHOD_FOR_STRUCTURE = {  # The first method that takes each kind of model, or the one made for it.
+    **{kind: method.name for method in reversed(_METHODS) for kind in method.structures},
     "ar": "ar-kalman",
-    "direct": "direct",
 }
+
+# In the order in which they run.
+_STEPS = (
+    Step(
+        "loudness",
+        "Set the integrated loudness, with the true peak at most -1 dB.",
+        "finish.loudness",
+        "loudness {lufs_before:.1f} -> {lufs_after:.1f} LUFS, true peak {true_peak_after:.1f} dB",
+        settings.Loudness,
+    ),
+)
+STEPS = {step.name: step for step in _STEPS}
+
+PRESETS: dict[str, Preset] = {}

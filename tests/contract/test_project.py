@@ -96,7 +96,8 @@ def test_the_public_surface():
         "identify",
     ]
     expected = (
-        "rate channels method model max_reduction noise noise_var lag separate_channels settings"
+        "rate channels method model max_reduction noise noise_var lag separate_channels settings "
+        "preset stages"
     )
     assert list(inspect.signature(neuroekf_cli.Stream).parameters) == expected.split()
 

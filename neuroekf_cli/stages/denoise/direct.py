@@ -10,6 +10,7 @@ from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.estimation.identification import direct_net
 from neuroekf_cli.stages.denoise.time_domain import TimeDomainDenoiser
 from neuroekf_cli.stages.protocol import Setup
+from neuroekf_cli.stages.settings import TimeDomain
 
 _COLOURING_TAPS = 2048
 
@@ -17,7 +18,7 @@ _COLOURING_TAPS = 2048
 class DirectDenoiser(TimeDomainDenoiser):
     """Above its model's rate it removes noise from the band that the model knows."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup[TimeDomain]) -> None:
         super().__init__(setup, lag=0)
         model = setup.model
         assert model

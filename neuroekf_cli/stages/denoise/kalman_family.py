@@ -7,13 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from neuroekf_cli import limits
 from neuroekf_cli.dsp.linear_prediction import fit_all_pole
-from neuroekf_cli.errors import SettingError
+from neuroekf_cli.errors import SettingError, warn
 from neuroekf_cli.estimation.identification import nar_training
 from neuroekf_cli.estimation.nonlinear import ekf, mlp, predictor, weight_filter
 from neuroekf_cli.estimation.nonlinear.predictor import Predictor
@@ -21,6 +20,16 @@ from neuroekf_cli.estimation.nonlinear.unscented import Spread
 from neuroekf_cli.stages.denoise.scene import Scene, local_power
 from neuroekf_cli.stages.denoise.time_domain import TimeDomainDenoiser
 from neuroekf_cli.stages.protocol import Setup
+from neuroekf_cli.stages.settings import (
+    Adapting,
+    Dual,
+    Joint,
+    Kalman,
+    Linear,
+    Linearised,
+    Neural,
+    Unscented,
+)
 
 BLIND_SHARE = 0.2
 _REFERENCE_RATE = 8000  # Settings given for one sample are for this rate, and scale with it.
@@ -31,53 +40,61 @@ _LEAST_SPEECH, _LEAST_SPEECH_BLIND = 0.02, 0.1  # Of r. Weights that adapt warbl
 _DIVERGED = 1e3  # Times the window's peak.
 
 
-def _blind_predictor(setup: Setup) -> Predictor:
-    inputs, hidden = setup.settings["order"], setup.settings.get("hidden", 0)
+def _blind_predictor(settings: Kalman) -> Predictor:
+    inputs, hidden = settings.order, settings.hidden if isinstance(settings, Neural) else 0
     if mlp.size(inputs, hidden) > limits.MAX_WEIGHTS:
         raise SettingError(f"A net may have {limits.MAX_WEIGHTS} weights. Lower order or hidden.")
     return Predictor(mlp.initial(inputs, hidden), inputs, hidden, BLIND_SHARE)
 
 
-def _drift(settings: Any, slowing: float, rate: int) -> weight_filter.Drift:
-    return {
-        "constant": weight_filter.Drift(weight_filter.CONSTANT, 0.0),
-        "anneal": weight_filter.Drift(weight_filter.ANNEAL, settings["anneal"] * rate),
-        "forgetting": weight_filter.Drift(weight_filter.FORGETTING, settings["lambda"] ** slowing),
-        "robbins-monro": weight_filter.Drift(
-            weight_filter.ROBBINS_MONRO, settings["rm-rate"] * slowing
-        ),
-    }[settings["rule"]]
+def _drift_rule(settings: Dual, rate: int) -> weight_filter.Drift:
+    slowing = _REFERENCE_RATE / rate
+    rule, pace = {
+        "constant": (weight_filter.CONSTANT, 0.0),
+        "anneal": (weight_filter.ANNEAL, settings.anneal * rate),
+        "forgetting": (weight_filter.FORGETTING, settings.lambda_**slowing),
+        "robbins-monro": (weight_filter.ROBBINS_MONRO, settings.rm_rate * slowing),
+    }[settings.rule]
+    return weight_filter.Drift(rule, pace)
+
+
+def _sigma_points(settings: Unscented, states: int, weights: int) -> ekf.Unscented:
+    least = min(states, weights) if isinstance(settings, Dual) else states
+    if least + settings.kappa <= 0:
+        raise SettingError(f"kappa must be above {-least} here, as L + kappa is a variance.")
+    spread = Spread(settings.alpha, settings.beta, settings.kappa)
+    return ekf.Unscented(spread, np.zeros((weights + 1, weights)))
 
 
 class KalmanDenoiser(TimeDomainDenoiser):
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup[Kalman]) -> None:
         super().__init__(setup, lag=round((setup.lag_ms or 0) * setup.rate / 1000))
-        self._model = predictor.from_model(setup.model) if setup.model else _blind_predictor(setup)
+        self._settings, model = setup.settings, setup.model
+        self._model = predictor.from_model(model) if model else _blind_predictor(setup.settings)
         self._scale: float | None = None
+        self._done = 0  # Frames.
         self._restart()
 
     def _restart(self) -> None:
-        method, settings = self.setup.method, self.setup.settings
+        settings, rate = self._settings, self.setup.rate
         w, inputs, hidden, self._share = self._model
-        joint, slowing = method == "joint-ekf", _REFERENCE_RATE / self.setup.rate
         self._state = ekf.start(
-            w, inputs, hidden, self.lag, self.noise_order, settings["p0"], joint
+            w, inputs, hidden, self.lag, self.noise_order, settings.p0, isinstance(settings, Joint)
         )
-        drift = weight_filter.drift_variances(inputs, hidden, settings.get("drift", 0) * slowing)
-        dual = sigma = None
-        if method.startswith("dual"):
-            rule = _drift(settings, slowing, self.setup.rate)
-            dual = ekf.Dual(weight_filter.start(drift), rule, settings["re"] or 0.0)
-        if method.endswith("ukf"):
-            spread = Spread(settings["alpha"], settings["beta"], settings["kappa"])
-            least = min(self._state.length, len(w)) if dual else self._state.length
-            if least + spread.kappa <= 0:
-                raise SettingError(
-                    f"kappa must be above {-least} here, as L + kappa is a variance."
-                )
-            sigma = ekf.Unscented(spread, np.zeros((len(w) + 1, len(w))))
-        secant = np.zeros(inputs + 1) if settings.get("jacobian") == "secant" else None
-        self._options = (secant, drift if joint else None, dual, sigma)
+        secant = joint = dual = sigma = None
+        if isinstance(settings, Linearised) and settings.jacobian == "secant":
+            secant = np.zeros(inputs + 1)
+        if isinstance(settings, Adapting):
+            per_sample = settings.drift * (_REFERENCE_RATE / rate)
+            drift = weight_filter.drift_variances(inputs, hidden, per_sample)
+            if isinstance(settings, Dual):
+                rule = _drift_rule(settings, rate)
+                dual = ekf.Dual(weight_filter.start(drift), rule, settings.re or 0.0)
+            else:
+                joint = drift
+        if isinstance(settings, Unscented):
+            sigma = _sigma_points(settings, self._state.length, len(w))
+        self._options = (secant, joint, dual, sigma)
 
     def _learn(self, speech: np.ndarray) -> None:
         """Refit the NAR model to a rough estimate of the speech."""
@@ -92,17 +109,13 @@ class KalmanDenoiser(TimeDomainDenoiser):
 
     def _stretches(self, scene: Scene, span: slice) -> Iterator[tuple[slice, np.ndarray | float]]:
         """Parts of the span, each with its q. The state's weights are set for the part yielded."""
-        method, share, size = (
-            self.setup.method,
-            self.setup.settings["share"],
-            span.stop - span.start,
-        )
-        if self.setup.model or method not in ("ar-kalman", "nar-ekf", "ukf"):
+        share, size = self._settings.share, span.stop - span.start
+        if self.setup.model or isinstance(self._settings, Adapting):
             least = _LEAST_SPEECH if self.setup.model else _LEAST_SPEECH_BLIND
             yield slice(None), (share or self._share) * scene.speech_power(span, least)
             return
         cleaned, spectra = scene.roughly_cleaned(span)
-        if method == "ar-kalman":
+        if isinstance(self._settings, Linear):
             models, variances = fit_all_pole(spectra, self._model.inputs, 1e-6)
             for t, coefficients in enumerate(models):
                 self._state.weights[:-1] = coefficients
@@ -118,7 +131,7 @@ class KalmanDenoiser(TimeDomainDenoiser):
             yield part, (share or self._share) * power[part]
 
     def _filter(self, scene: Scene, span: slice) -> np.ndarray:
-        y, audible, fixed = scene.whitened(span), scene.audible(span), self.setup.settings["q"]
+        y, audible, fixed = scene.whitened(span), scene.audible(span), self._settings.q
         r, out = np.full(len(y), scene.r), np.empty(len(y))
         for part, q in self._stretches(scene, span):
             q = audible[part] * (fixed / scene.scale**2 if fixed else np.maximum(q, 1e-6 * scene.r))
@@ -142,9 +155,15 @@ class KalmanDenoiser(TimeDomainDenoiser):
         )
         out = self._filter(scene, span)
         if not (np.abs(out).max() <= limit and np.isfinite(self._state.x).all()):
-            self._restart()  # Extreme settings or a wild model. This chunk passes unfiltered.
+            start, end = (at / self.setup.rate for at in (self._done, self._done + len(out)))
+            warn(
+                f"the filter diverged, so {start:.1f} to {end:.1f} s passed unfiltered. "
+                "Use milder settings, or another model."
+            )
+            self._restart()
             late = np.pad(scene.samples, (self.lag, 0))[span.start : span.stop + self.lag]
             out, self._state.x[: self.lag] = late[: len(out)], late[len(out) :][::-1]
+        self._done += len(out)
         return out * scene.scale
 
     def remainder(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import partial
 
 import numpy as np
@@ -10,22 +11,23 @@ import numpy as np
 from neuroekf_cli.dsp.gains import DecisionDirected, subtraction_gain
 from neuroekf_cli.dsp.noise_tracker import NoiseTracker
 from neuroekf_cli.dsp.stft import Stft, scene_power
-from neuroekf_cli.stages.protocol import Denoiser, Setup
+from neuroekf_cli.stages.protocol import Setup, Stage
+from neuroekf_cli.stages.settings import LogAmplitude, Subtraction, Wiener
 
 
-class SpectralDenoiser(Denoiser):
-    def __init__(self, setup: Setup) -> None:
+class SpectralDenoiser(Stage):
+    def __init__(self, setup: Setup[Wiener | Subtraction]) -> None:
         self._stft = Stft(setup.rate, setup.channels)
         self.latency, self.period = 2 * self._stft.hop, self._stft.hop
         self._channels, self._floor = setup.channels, setup.floor
         bins, settings = self._stft.hop + 1, setup.settings
         self._known, self._tracker = setup.known_noise(bins, setup.rate), NoiseTracker(bins)
         self._rule: Callable[[np.ndarray, np.ndarray], np.ndarray]
-        if setup.method == "spectral-subtraction":
-            self._rule = partial(subtraction_gain, **settings)
+        if isinstance(settings, Subtraction):
+            self._rule = partial(subtraction_gain, **asdict(settings))
         else:
-            lsa = setup.method == "lsa"
-            self._rule = DecisionDirected(bins, lsa, settings["smoothing"], settings["min-snr"])
+            lsa = isinstance(settings, LogAmplitude)
+            self._rule = DecisionDirected(bins, lsa, settings.smoothing, settings.min_snr)
 
     def _filtered(self, spectra: np.ndarray) -> np.ndarray:
         power = scene_power(spectra)

@@ -9,19 +9,20 @@ import numpy as np
 from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.dsp.stft import hop_size
 from neuroekf_cli.stages.denoise.scene import Scene
-from neuroekf_cli.stages.protocol import Denoiser, Setup
+from neuroekf_cli.stages.protocol import Setup, Stage
+from neuroekf_cli.stages.settings import TimeDomain
 
 CHUNK_SECONDS = CONTEXT_SECONDS = 2
 
 
-class TimeDomainDenoiser(Denoiser):
+class TimeDomainDenoiser(Stage):
     """For one channel. `lag` is how many samples late `estimate` is."""
 
-    def __init__(self, setup: Setup, lag: int) -> None:
+    def __init__(self, setup: Setup[TimeDomain], lag: int) -> None:
         self.setup, self.lag = setup, lag
         self.period, context = CHUNK_SECONDS * setup.rate, CONTEXT_SECONDS * setup.rate
         self.latency = self.period + context + lag
-        self.noise_order = 0 if setup.noise_var is not None else setup.settings["noise-order"]
+        self.noise_order = 0 if setup.noise_var is not None else setup.settings.noise_order
         self._chunker = Chunker(self.period, context, context)
         self._unmatched, self._early = np.empty(0), lag
 

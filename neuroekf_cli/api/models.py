@@ -1,0 +1,60 @@
+"""`identify`, and the models that it makes."""
+
+from __future__ import annotations
+
+import copy
+import os
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from neuroekf_cli.api.arrays import as_frames, as_rate
+from neuroekf_cli.api.messages import for_programs
+from neuroekf_cli.io import model_file
+
+
+class Model:
+    """What `identify` returns. `report` is what `neuroekf identify --json` prints."""
+
+    def __init__(self, _file: model_file.ModelFile, _report: dict[str, Any]) -> None:
+        self._file, self.report = _file, _report
+
+    @classmethod
+    @for_programs
+    def load(cls, path: str | os.PathLike[str]) -> Model:
+        """Any model file. Its `report` is the file's header: the structure, the rate and so on."""
+        file = model_file.load(Path(path))
+        return cls(file, copy.deepcopy(file.header))
+
+    @for_programs
+    def save(self, path: str | os.PathLike[str]) -> None:
+        self._file.save(Path(path))
+
+
+def file_of(model: Model | str | os.PathLike[str] | None) -> model_file.ModelFile | None:
+    if isinstance(model, Model):
+        return model._file
+    return None if model is None else model_file.load(Path(model))
+
+
+@for_programs
+def identify(
+    samples: ArrayLike, rate: int | None = None, *, input: ArrayLike | None = None, **options: Any
+) -> Model:
+    """Fit a model. Each channel is a record of the same system.
+
+    `options` are the flags of `neuroekf identify`, with underscores: `structure`, `order`, `na`, …
+    """
+    from neuroekf_cli.estimation.identification import procedure as identification
+    from neuroekf_cli.estimation.identification.structures import Request
+
+    outputs = as_frames(samples, "samples").T
+    inputs: Any = (
+        [None] * len(outputs) if input is None else as_frames(input, "input", len(outputs)).T
+    )
+    records = list(zip(outputs, inputs, strict=True))
+    found = identification.identify(
+        Request(**options), records, None if rate is None else as_rate(rate)
+    )
+    return Model(found.model, found.report)

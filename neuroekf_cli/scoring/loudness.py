@@ -1,0 +1,179 @@
+"""Integrated loudness and true peak by ITU-R BS.1770, of a stream of any length."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from neuroekf_cli.compute.jit import kernel
+
+PEAK_REACH = 16  # Frames on each side that the waveform between two samples depends on.
+_OVERSAMPLING = 8  # Reads a tone at the Nyquist frequency at most 0.17 dB low.
+_RUN = 128  # Frames that are interpolated, or skipped, together.
+_STEP_SECONDS, _STEPS_IN_BLOCK = 0.1, 4
+_OFFSET, _ABSOLUTE_GATE, _RELATIVE_GATE = -0.691, -70.0, -10.0
+_LOWEST, _HIGHEST, _BIN_WIDTH = -150.0, 350.0, 0.02  # Of the histogram, in LUFS.
+
+# Speaker positions, as bits of a WAV channel mask.
+_LFE, _BACK, _SIDE = 0x8, 0x30, 0x600
+_USUAL_MASKS = {5: 0x37, 6: 0x3F, 8: 0x63F}
+
+
+def channel_weights(channels: int, mask: int | None = None) -> np.ndarray:
+    """1.41 beside the listener, 0 for the subwoofer, else 1. Unmarked, 6 channels are 5.1."""
+    mask = _USUAL_MASKS.get(channels, 0) if mask is None else mask
+    surround = _SIDE if mask & _SIDE else _BACK
+    speakers = [1 << bit for bit in range(32) if mask >> bit & 1][:channels]
+    weights = [0.0 if at == _LFE else 1.41 if at & surround else 1.0 for at in speakers]
+    return np.array(weights + [1.0] * (channels - len(weights)))
+
+
+def k_weighting(rate: int) -> np.ndarray:
+    """The shelf and the high-pass, as rows (b0, b1, b2, a1, a2).
+
+    The standard tabulates them for 48 kHz. These are the analogue filters behind that table.
+    """
+    k, q, high = math.tan(math.pi * 1681.9744510 / rate), 0.7071752370, 10 ** (3.9998438540 / 20)
+    band, a0 = high**0.4996667742 * k / q, 1 + k / q + k * k
+    zeros = [high + band + k * k, 2 * (k * k - high), high - band + k * k]
+    shelf = np.array([*zeros, 2 * (k * k - 1), 1 - k / q + k * k]) / a0
+    k, q = math.tan(math.pi * 38.1354708760 / rate), 0.5003270373
+    a0 = 1 + k / q + k * k
+    return np.array([shelf, [1, -2, 1, 2 * (k * k - 1) / a0, (1 - k / q + k * k) / a0]])
+
+
+@kernel
+def _add_weighted_squares(
+    block: np.ndarray, biquads: np.ndarray, weights: np.ndarray, state: np.ndarray, out: np.ndarray
+) -> None:
+    b0, b1, b2, a1, a2 = biquads[0, 0], biquads[0, 1], biquads[0, 2], biquads[0, 3], biquads[0, 4]
+    c1, c2 = biquads[1, 3], biquads[1, 4]
+    for c in range(len(weights)):
+        s1, s2, t1, t2 = state[c, 0], state[c, 1], state[c, 2], state[c, 3]
+        for n in range(len(out)):
+            x = block[n, c]
+            shelved = b0 * x + s1
+            s1, s2 = b1 * x - a1 * shelved + s2, b2 * x - a2 * shelved
+            y = shelved + t1
+            t1, t2 = -2 * shelved - c1 * y + t2, shelved - c2 * y
+            out[n] += weights[c] * y * y
+            if n % 256 == 0 and abs(s1) + abs(t1) < 1e-30:  # Silence would turn these denormal.
+                s1 = s2 = t1 = t2 = 0.0
+        state[c, 0], state[c, 1], state[c, 2], state[c, 3] = s1, s2, t1, t2
+
+
+class WeightedPower:
+    """The K-weighted power of all channels together, over each `step` frames."""
+
+    def __init__(self, rate: int, weights: np.ndarray, step: int) -> None:
+        self._filter = (k_weighting(rate), weights, np.zeros((len(weights), 4)))
+        self._step, self._rest = step, np.empty(0)
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        """The steps that this block completes."""
+        squares = np.concatenate([self._rest, np.zeros(len(block))])
+        block = np.require(block, float, ["C", "W"])
+        _add_weighted_squares(block, *self._filter, squares[len(self._rest) :])
+        whole, self._rest = np.split(squares, [len(squares) - len(squares) % self._step])
+        return whole.reshape(-1, self._step).mean(1)
+
+
+def lufs(power: float) -> float:
+    return _OFFSET + 10 * math.log10(power)
+
+
+def _interpolators() -> np.ndarray:
+    """A Kaiser-windowed sinc for each position between two samples."""
+    fractions = np.arange(1, _OVERSAMPLING)[:, None] / _OVERSAMPLING
+    time = np.arange(1 - PEAK_REACH, PEAK_REACH + 1) - fractions
+    taps = np.sinc(time) * np.i0(9 * np.sqrt(1 - (time / PEAK_REACH) ** 2))
+    return (taps / taps.sum(1, keepdims=True)).astype(np.float32)
+
+
+_TAPS = _interpolators()
+_MOST_OVERSHOOT = float(np.abs(_TAPS).sum(1).max())
+
+
+@kernel
+def _raise_to_peaks(
+    samples: np.ndarray, taps: np.ndarray, least: float, between: np.ndarray, out: np.ndarray
+) -> None:
+    for start in range(0, len(out), _RUN):
+        peaks = out[start : start + _RUN]
+        near = samples[start + 1 : start + len(peaks) + 2 * PEAK_REACH]
+        large = 0
+        for n in range(len(near)):
+            large += abs(near[n]) > least
+        if not large:
+            continue
+        for n in range(len(peaks)):
+            peaks[n] = max(peaks[n], abs(near[n + PEAK_REACH - 1]))
+        for phase in range(len(taps)):
+            between[:] = 0
+            for k in range(2 * PEAK_REACH):
+                tap, shifted = taps[phase, k], near[k:]
+                for n in range(len(peaks)):
+                    between[n] += tap * shifted[n]
+            for n in range(len(peaks)):
+                peaks[n] = max(peaks[n], abs(between[n]))
+
+
+def true_peaks(frames: np.ndarray, above: float) -> np.ndarray:
+    """The largest size of any channel's waveform from each frame to the next.
+
+    The first and last `PEAK_REACH` frames are only context. Sizes under `above` may read as 0.
+    """
+    peaks = np.zeros(max(0, len(frames) - 2 * PEAK_REACH), np.float32)
+    between = np.empty(_RUN, np.float32)
+    for channel in frames.T:
+        _raise_to_peaks(channel.astype(np.float32), _TAPS, above / _MOST_OVERSHOOT, between, peaks)
+    return peaks
+
+
+class LoudnessMeter:
+    """Keeps a histogram of the 400 ms blocks' loudness, so memory does not grow with length."""
+
+    def __init__(self, rate: int, channels: int, channel_mask: int | None = None) -> None:
+        weights = channel_weights(channels, channel_mask)
+        self._power = WeightedPower(rate, weights, round(_STEP_SECONDS * rate))
+        self._steps = np.empty(0)
+        self._counts, self._sums = np.zeros((2, round((_HIGHEST - _LOWEST) / _BIN_WIDTH)))
+        self._context, self._peak = np.zeros((2 * PEAK_REACH, channels)), 0.0
+
+    def add(self, block: np.ndarray) -> None:
+        """Take the next (frames, channels)."""
+        self._steps = np.concatenate([self._steps, self._power(block)])
+        if len(self._steps) >= _STEPS_IN_BLOCK:
+            powers = np.convolve(self._steps, np.ones(_STEPS_IN_BLOCK), "valid") / _STEPS_IN_BLOCK
+            self._steps, powers = self._steps[len(powers) :], powers[powers > 0]
+            bins = (_OFFSET + 10 * np.log10(powers) - _LOWEST) // _BIN_WIDTH
+            bins = np.clip(bins, 0, len(self._counts) - 1).astype(int)
+            np.add.at(self._counts, bins, 1)
+            np.add.at(self._sums, bins, powers)
+        frames = np.concatenate([self._context, block])
+        self._peak, self._context = self._peak_with(frames), frames[len(block) :].copy()
+
+    def _peak_with(self, frames: np.ndarray) -> float:
+        least = max(self._peak, float(np.abs(frames).max()))
+        return float(true_peaks(frames, least).max(initial=least))
+
+    def loudness(self, gain_db: float = 0.0) -> float | None:
+        """In LUFS, as it would be after a gain. None under 400 ms, or under −70 LUFS."""
+        used = self._counts > 0
+        counts = self._counts[used]
+        powers = self._sums[used] / counts * 10 ** (gain_db / 10)
+        audible = powers > 10 ** ((_ABSOLUTE_GATE - _OFFSET) / 10)
+        if not audible.any():
+            return None
+        mean = np.average(powers, weights=counts * audible)
+        foreground = audible & (powers > mean * 10 ** (_RELATIVE_GATE / 10))
+        return lufs(np.average(powers, weights=counts * foreground))
+
+    def true_peak(self) -> float | None:
+        """In dB re full scale. None for digital silence."""
+        peak = self._peak_with(np.pad(self._context, ((0, 2 * PEAK_REACH), (0, 0))))
+        return 20 * math.log10(peak) if peak else None
+
+    def result(self) -> dict[str, float | None]:
+        return {"lufs": self.loudness(), "true_peak": self.true_peak()}

@@ -1,0 +1,1 @@
+"""The stages that change the level, after the noise is gone."""

@@ -1,0 +1,82 @@
+"""Stages that adapt other stages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from neuroekf_cli.errors import warn
+from neuroekf_cli.stages.protocol import Report, Stage
+
+
+@dataclass
+class _Channel:
+    recording: Iterable[np.ndarray]
+    index: int
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (block[:, [self.index]] for block in self.recording)
+
+
+class EachChannel(Stage):
+    """One mono stage for each channel."""
+
+    def __init__(self, parts: list[Stage]) -> None:
+        self._parts, self.latency, self.period = parts, parts[0].latency, parts[0].period
+        self.measures = parts[0].measures
+        self._ready = [np.empty((0, 1)) for _ in parts]
+
+    def measure(self, recording: Iterable[np.ndarray]) -> None:
+        for index, part in enumerate(self._parts):
+            part.measure(_Channel(recording, index))
+
+    def _joined(self, outputs: list[np.ndarray]) -> np.ndarray:
+        ready = [np.concatenate(pair) for pair in zip(self._ready, outputs, strict=True)]
+        count = min(map(len, ready))
+        self._ready = [channel[count:] for channel in ready]
+        return np.hstack([channel[:count] for channel in ready])
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        return self._joined([part.process(block[:, [i]]) for i, part in enumerate(self._parts)])
+
+    def flush(self) -> np.ndarray:
+        return self._joined([part.flush() for part in self._parts])
+
+    def report(self) -> Report:
+        """Counts add up. Of other figures it gives the least under `min_…`, else the greatest."""
+        reports, joined = [part.report() for part in self._parts], {}
+        for name in reports[0]:
+            values = [report[name] for report in reports if report[name] is not None]
+            extreme = min if name.startswith("min_") else max
+            counts = values and isinstance(values[0], int)
+            joined[name] = sum(values) if counts else extreme(values, default=None)
+        return joined
+
+
+class PassShort(Stage):
+    """Hands back unchanged a recording of under `least` frames, in which noise cannot be told."""
+
+    def __init__(self, inner: Stage, least: int, channels: int) -> None:
+        self._inner, self.latency, self.period = inner, max(inner.latency, least - 1), inner.period
+        self._least = least
+        self._held: np.ndarray | None = np.empty((0, channels))
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        if self._held is not None:
+            self._held = block = np.concatenate([self._held, block])
+            if len(block) < self._least:
+                return block[:0]
+            self._held = None
+        return self._inner.process(block)
+
+    def flush(self) -> np.ndarray:
+        if self._held is None:
+            return self._inner.flush()
+        if len(self._held):
+            warn("it is too short to denoise (under 32 ms), and was left as it is.")
+        return self._held
+
+    def report(self) -> Report:
+        return self._inner.report()
