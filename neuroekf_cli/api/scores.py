@@ -2,23 +2,41 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neuroekf_cli.api.arrays import as_frames, as_rate
 from neuroekf_cli.api.messages import for_programs
 
+if TYPE_CHECKING:
+    from neuroekf_cli.scoring.assessment import Scores
+
 
 @for_programs
 def evaluate(
-    clean: ArrayLike | None, enhanced: ArrayLike, rate: int, *, noisy: ArrayLike | None = None
-) -> dict[str, float | None]:
-    """The scores of `neuroekf evaluate --json` for one recording. None where one is undefined."""
+    clean: ArrayLike | None,
+    enhanced: ArrayLike,
+    rate: int,
+    *,
+    noisy: ArrayLike | None = None,
+    dnsmos: bool = True,
+) -> Scores:
+    """The scores of `neuroekf evaluate --json` for one recording, as a dictionary.
+
+    A score is None where it is undefined, and the dictionary's `reasons` attribute says why.
+    """
+    from neuroekf_cli.api.meters import meters_for
+    from neuroekf_cli.scoring.alignment import Recording
     from neuroekf_cli.scoring.assessment import assess
 
-    result = as_frames(enhanced, "enhanced")
+    result = Recording.of(as_frames(enhanced, "enhanced"), as_rate(rate))
     reference, before = (
-        None if array is None or not np.size(array) else [as_frames(array, name, result.shape[1])]
+        None
+        if array is None or not np.size(array)
+        else Recording.of(as_frames(array, name, result.channels), result.rate)
         for array, name in ((clean, "clean"), (noisy, "noisy"))
     )
-    return assess((lambda: reference) if reference else None, [result], before, as_rate(rate))
+    return assess(reference, result, before, partial(meters_for, with_dnsmos=dnsmos))

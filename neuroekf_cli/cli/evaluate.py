@@ -1,26 +1,49 @@
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
 import click
 
+from neuroekf_cli import limits
 from neuroekf_cli.cli import options, output
-from neuroekf_cli.errors import missing_extra
 
 
-def _lines(result: dict[str, Any], no_pesq: bool) -> list[str]:
+def _table(result: dict[str, Any], keys: list[str]) -> list[str]:
     files, mean = result["files"], result["mean"]
-    keys = [
-        key
-        for key in mean
-        if not key.endswith(("_noisy", "_gain")) and not (no_pesq and "pesq" in key)
-    ]
     rows = [["file", *keys], *([file["name"], *(file[key] for key in keys)] for file in files)]
     for label, suffix in (("(mean)", ""), ("(noisy)", "_noisy"), ("(gain)", "_gain")):
         if keys[0] + suffix in mean and (suffix or len(files) > 1):
             rows.append([label, *(mean[key + suffix] for key in keys)])
-    lines = output.table(rows)
+    for row in rows[1:] if "bandwidth" in keys else ():
+        column = 1 + keys.index("bandwidth")
+        row[column] = None if row[column] is None else round(row[column])
+    return output.table(rows)
+
+
+def _absences(files: list[dict[str, Any]], keys: list[str]) -> list[str]:
+    """A line for each reason why scores are missing. Unreadable files have had a warning."""
+    affected: dict[str, dict[str, int]] = defaultdict(Counter)
+    for file in (file for file in files if not file["error"]):
+        for key in filter(file["reasons"].__contains__, keys):
+            affected[file["reasons"][key]][key] += 1
+    lines = []
+    for reason, counts in affected.items():
+        most = max(counts.values())
+        some = f" for {output.counted(most, 'file')}, left out of the mean" * (most < len(files))
+        lines.append(f"No {', '.join(counts)}{some}: {reason}")
+    return lines
+
+
+def _lines(result: dict[str, Any]) -> list[str]:
+    from neuroekf_cli.scoring.catalogue import AGAINST_CLEAN, ALONE, LEVELS
+
+    files, mean = result["files"], result["mean"]
+    lines: list[str] = []
+    for group in (AGAINST_CLEAN, ALONE, LEVELS):
+        if keys := [key for key in group if mean.get(key) is not None]:
+            lines += [""] * bool(lines) + _table(result, keys)
     for file in files:
         for key, whose in (("delay", ""), ("delay_noisy", "the noisy version of ")):
             if delay := file.get(key):
@@ -28,17 +51,20 @@ def _lines(result: dict[str, Any], no_pesq: bool) -> list[str]:
                 lines.append(
                     f"{whose}{file['name']} is {abs(delay)} samples {way}, and was aligned first."
                 )
-    unscored = [f"{key} {result['unscored'][key]}" for key in keys if result["unscored"][key]]
-    if unscored and len(files) > 1:
-        lines.append(
-            f"Files that could not be scored, and are not in the mean: {', '.join(unscored)}."
-        )
-    return lines + [missing_extra("metrics", "PESQ")] * (no_pesq and "pesq_wb" in mean)
+    lines += _absences(files, [key for key in mean if not key.endswith(("_noisy", "_gain"))])
+    if result["keep"]:
+        missed = Counter(rule for file in files if not file["error"] for rule in file["missed"])
+        causes = [f"{count} missed {rule}" for rule, count in missed.items()]
+        if failed := sum(bool(file["error"]) for file in files):
+            causes.append(f"{failed} could not be read")
+        kept = f"Kept {result['kept']} of {output.counted(len(files), 'file')}"
+        lines.append(f"{kept}: {', '.join(causes)}." if causes else f"{kept}.")
+    return lines
 
 
 @click.command("evaluate")
 @click.option(
-    "--clean", metavar="C", help="The clean file or folder. Without it, levels are reported."
+    "--clean", metavar="C", help="The clean file or folder. It adds SNR, STOI, PESQ and more."
 )
 @click.option("--enhanced", metavar="E", required=True, help="The file or folder to score.")
 @click.option(
@@ -48,10 +74,30 @@ def _lines(result: dict[str, Any], no_pesq: bool) -> list[str]:
     "--require", multiple=True, metavar="'KEY>=X'", help="Exit with status 1 if a mean misses this."
 )
 @click.option(
+    "--keep", multiple=True, metavar="'KEY>=X'", help="Keep only the files that meet this."
+)
+@click.option(
+    "--list",
+    "listing",
+    type=options.PATH,
+    metavar="FILE",
+    help="Write the paths of the files kept, for enhance --files-from.",
+)
+@click.option("--csv", "table", type=options.PATH, metavar="FILE", help="Write the table.")
+@click.option(
+    "--dnsmos/--no-dnsmos", default=True, help="DNSMOS needs the mos extra, and most of the time."
+)
+@click.option(
+    "--jobs",
+    type=click.IntRange(1, limits.MAX_JOBS),
+    metavar="N",
+    help="Cores to use.  [default: all]",
+)
+@click.option(
     "--report",
     type=options.PATH,
     metavar="HTML",
-    help="Write a page with players and spectrograms.",
+    help="Write a page for listening and review.",
 )
 @options.series
 @options.common(plot="one file's versions, or many files' scores")
@@ -60,6 +106,11 @@ def command(
     enhanced: str,
     noisy: str | None,
     require: tuple[str, ...],
+    keep: tuple[str, ...],
+    listing: Path | None,
+    table: Path | None,
+    dnsmos: bool,
+    jobs: int | None,
     report: Path | None,
     columns: tuple[str, ...],
     decimal: str | None,
@@ -73,28 +124,45 @@ def command(
     \b
       neuroekf evaluate --clean clean.wav --enhanced out.wav --noisy noisy.wav
       neuroekf evaluate --clean clean/ --enhanced out/ --require 'si_sdr>=12'
+      neuroekf evaluate --enhanced archive/ --keep 'dnsmos_ovrl>=3' --list good.txt
     """
     from neuroekf_cli.io import atomic
     from neuroekf_cli.io.series import Source
-    from neuroekf_cli.jobs import evaluate
-    from neuroekf_cli.jobs import report as page
-    from neuroekf_cli.scoring.metrics import has_pesq
+    from neuroekf_cli.jobs import evaluate, pairing, score_files
+    from neuroekf_cli.jobs.report import page
 
     if "-" in (clean, enhanced, noisy):
         raise click.UsageError(
             "evaluate reads its inputs more than once. Give it files, not a pipe."
         )
+    piped = [str(path) for path in (listing, table)].count("-")
+    if piped > 1 or "-" in (str(report), str(plot)):
+        raise click.UsageError("Standard output takes --list or --csv. Name files for the rest.")
     others = (Source.named(name, columns, decimal) if name else None for name in (clean, noisy))
-    trios = evaluate.match(Source.named(enhanced, columns, decimal), *others)
-    atomic.check_outputs(
-        [report, plot], (s.path for t in trios for s in t.versions.values()), overwrite
+    trios = pairing.match(Source.named(enhanced, columns, decimal), *others)
+    inputs = [source.path for trio in trios for source in trio.versions.values()]
+    atomic.check_outputs([report, plot, listing, table], inputs, overwrite)
+    if report:
+        page.check_companions(report, inputs, overwrite)
+    result = evaluate.evaluate(
+        trios,
+        require,
+        keep,
+        jobs=jobs,
+        with_dnsmos=dnsmos,
+        sorting=bool(keep or listing or table),
+        show=not quiet,
     )
-    result = evaluate.evaluate(trios, require, show=not quiet)
-    if plot:
+    if listing:
+        score_files.write_list(listing, result["files"])
+    if table:
+        score_files.write_csv(table, result["files"], list(result["mean"]))
+    if plot and not all(file["error"] for file in result["files"]):
         atomic.write_bytes(plot, evaluate.figure(trios, result))
     if report:
-        page.write(report, trios, result)
-    output.finish(result, _lines(result, not has_pesq()), as_json, quiet)
+        page.write(report, trios, result, show=not quiet)
+    lines = [] if as_json or quiet else _lines(result)
+    output.finish(result, lines, as_json, quiet, piped=bool(piped))
     missed = [entry for entry in result["requirements"] if not entry["passed"]]
     for entry in missed:
         output.say(

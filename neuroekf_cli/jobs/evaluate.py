@@ -2,187 +2,180 @@
 
 from __future__ import annotations
 
-import operator
-import re
-from collections import defaultdict
+import sys
+from collections import deque
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from neuroekf_cli.api.meters import meters_for
 from neuroekf_cli.dsp.overview import Overview
-from neuroekf_cli.errors import NeuroEKFError, SettingError, missing_extra, warn, warnings_to
-from neuroekf_cli.io.audio.formats import extension
-from neuroekf_cli.io.series import TEXT_EXTENSIONS, Source
-from neuroekf_cli.jobs import plan, progress, signals
+from neuroekf_cli.errors import NeuroEKFError, SettingError, describe, warn, warnings_to
+from neuroekf_cli.io.series import Source
+from neuroekf_cli.jobs import executors, progress, signals
+from neuroekf_cli.jobs.pairing import Trio
+from neuroekf_cli.jobs.rules import Rule
 from neuroekf_cli.plots import curves, speech
-from neuroekf_cli.scoring import levels, metrics
+from neuroekf_cli.scoring import catalogue
+from neuroekf_cli.scoring.alignment import Recording
 from neuroekf_cli.scoring.assessment import assess
 
-_COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+Record = dict[str, Any]
+score_keys = catalogue.keys
+_FILES_WORTH_WORKERS, _BYTES_WORTH_WORKERS = 8, 4 << 20
+_QUEUED_PER_WORKER = 16
 
 
-class Trio(NamedTuple):
-    name: str
-    enhanced: Source
-    clean: Source | None
-    noisy: Source | None
+def recording(source: Source) -> Recording:
+    def blocks() -> Iterator[np.ndarray]:
+        with signals.stream(source) as signal:
+            yield from signal.blocks
 
-    @property
-    def versions(self) -> dict[str, Source]:
-        every = {"noisy": self.noisy, "enhanced": self.enhanced, "clean": self.clean}
-        return {name: source for name, source in every.items() if source}
+    with warnings_to(lambda _: None), signals.stream(source) as signal:  # Reading will warn.
+        mask = signal.info.channel_mask if signal.info and not source.columns else None
+        return Recording(blocks, signal.rate, signal.channels, mask)
 
 
-class Requirement(NamedTuple):
-    key: str
-    comparison: str
-    bound: float
-
-    @classmethod
-    def parse(cls, text: str, keys: Sequence[str]) -> Requirement:
-        match = re.fullmatch(r"\s*(\w+)\s*([<>]=?)\s*([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\s*", text)
-        if not match:
-            raise SettingError(
-                f"--require {text!r} will not do. Write it like 'si_sdr>=12', in quotes."
+def _assess(trio: Trio, with_dnsmos: bool) -> Record:
+    versions = {role: recording(source) for role, source in trio.versions.items()}
+    clean = versions.get("clean")
+    leader = clean or versions["enhanced"]
+    for role, version in versions.items():
+        path = trio.versions[role].path
+        if version.channels != leader.channels:
+            raise NeuroEKFError(
+                f"{path}: it has {version.channels} channels, not {leader.channels}. "
+                f"Choose one as {path.name}:1."
             )
-        if match[1] not in keys:
-            raise SettingError(
-                f"--require: these files give no {match[1]}. They give: {', '.join(keys)}."
-            )
-        if match[1].startswith("pesq") and not metrics.has_pesq():
-            raise NeuroEKFError(missing_extra("metrics", "PESQ"))
-        return cls(match[1], match[2], float(match[3]))
-
-    def judge(self, mean: dict[str, float | None]) -> dict[str, Any]:
-        value = mean[self.key]
-        passed = value is not None and _COMPARISONS[self.comparison](value, self.bound)
-        return {
-            "requirement": f"{self.key}{self.comparison}{self.bound:g}",
-            "value": value,
-            "passed": passed,
-        }
+        if clean and clean.rate and version.rate not in (None, clean.rate):
+            warn(f"{path}: it was resampled from {version.rate} to {clean.rate} Hz for scoring.")
+    meters = partial(meters_for, with_dnsmos=with_dnsmos)
+    scores = assess(clean, versions["enhanced"], versions.get("noisy"), meters)
+    return scores | {"reasons": scores.reasons}
 
 
-def score_keys(has_clean: bool, has_noisy: bool) -> list[str]:
-    suffixes = ("", "_noisy", "_gain") if has_noisy else ("",)
-    return [
-        key + suffix for suffix in suffixes for key in (metrics.KEYS if has_clean else levels.KEYS)
-    ]
-
-
-def _by_name(folder: Path, outputs: bool) -> dict[str, list[Path]]:
-    """`a.enhanced.wav` and `a.flac` are both `a`. Where both lie in a folder, `outputs` picks."""
-    files = list(plan.audio_files(folder))
-    files = files or [
-        path for path in sorted(folder.rglob("*")) if extension(path) in TEXT_EXTENSIONS
-    ]
-    named = defaultdict(list)
-    for path in files:
-        if not path.stem.endswith(".preview"):
-            named[
-                path.relative_to(folder).with_suffix("").as_posix().removesuffix(".enhanced")
-            ].append(path)
+def _unscored(trio: Trio, error: str | None) -> Record:
+    keys = score_keys(bool(trio.clean), bool(trio.noisy))
     return {
-        name: [p for p in paths if plan.is_output(p) == outputs] or paths
-        for name, paths in named.items()
+        "name": trio.name,
+        "error": error,
+        **{role: str(source.path) for role, source in trio.versions.items()},
+        **dict.fromkeys(keys),
+        "reasons": dict.fromkeys(keys, "the file could not be scored"),
+        "warnings": [],
     }
 
 
-def match(enhanced: Source, clean: Source | None, noisy: Source | None) -> list[Trio]:
-    if enhanced.path.is_dir():
-        ours = _by_name(enhanced.path, outputs=True)
-    else:
-        ours = {enhanced.path.stem.removesuffix(".enhanced"): [enhanced.path]}
-    if not ours:
-        raise NeuroEKFError(f"{enhanced.path}: there is nothing to score in it. Check the path.")
-    theirs = {
-        s.path: _by_name(s.path, outputs=False) for s in (clean, noisy) if s and s.path.is_dir()
-    }
-
-    def partner(source: Source | None, name: str, path: Path) -> Source | None:
-        if source is None or (source.path not in theirs and not enhanced.path.is_dir()):
-            return source
-        if source.path not in theirs:
-            raise NeuroEKFError(
-                f"{source.path}: a folder is scored against a folder. Check the path."
-            )
-        found = theirs[source.path].get(name, [])
-        found = [p for p in found if p.suffix == path.suffix] or found
-        if len(found) != 1:
-            raise NeuroEKFError(
-                f"{path}: {len(found)} files in {source.path} match its name. One must."
-            )
-        return source._replace(path=found[0])
-
-    if clean and enhanced.path.is_dir() and (absent := set(theirs.get(clean.path, ())) - set(ours)):
-        warn(f"{len(absent)} clean files, such as {min(absent)}, have no enhanced version.")
-    return [
-        Trio(
-            name,
-            enhanced._replace(path=path),
-            partner(clean, name, path),
-            partner(noisy, name, path),
-        )
-        for name, paths in ours.items()
-        for path in paths
-    ]
-
-
-def _assess(trio: Trio) -> dict[str, Any]:
-    leader = trio.clean or trio.enhanced
-    with warnings_to(lambda _: None), signals.stream(leader) as first:
-        rate, channels = first.rate, first.channels
-
-    def blocks(source: Source) -> Iterator[np.ndarray]:
-        with signals.stream(source, rate) as other:
-            if other.channels != channels:
-                raise NeuroEKFError(
-                    f"{source.path}: it has {other.channels} channels, not {channels}. "
-                    f"Choose one as {source.path.name}:1."
-                )
-            if rate and other.rate and other.rate != rate:
-                warn(f"{source.path}: it was resampled from {other.rate} to {rate} Hz for scoring.")
-            yield from other.blocks
-
-    clean = (lambda: blocks(leader)) if trio.clean else None
-    return assess(clean, blocks(trio.enhanced), blocks(trio.noisy) if trio.noisy else None, rate)
-
-
-def score(trio: Trio, alone: bool = True) -> dict[str, Any]:
-    """Unless it is `alone`, a file that cannot be read gets nulls and an `error`."""
-    record: dict[str, Any] = {"name": trio.name, "error": None}
-    record |= {role: str(source.path) for role, source in trio.versions.items()}
-    record |= dict.fromkeys(score_keys(bool(trio.clean), bool(trio.noisy)))
+def _attempt(trio: Trio, with_dnsmos: bool, alone: bool = False) -> Record:
+    """Runs in a worker. Unless it is `alone`, a file that fails gets nulls and an `error`."""
     notes: list[str] = []
+    path = trio.enhanced.path
     try:
         with warnings_to(notes.append):
-            record |= _assess(trio)
-    except NeuroEKFError as error:
-        if alone:
+            record = _unscored(trio, None) | _assess(trio, with_dnsmos)
+    except Exception as error:
+        if alone or isinstance(error, SettingError):
             raise
-        record["error"] = str(error)
-        notes.append(str(error))
+        if isinstance(error, NeuroEKFError):
+            record = _unscored(trio, str(error))
+        elif isinstance(error, OSError):
+            record = _unscored(trio, f"{path}: {describe(error)}")
+        else:
+            record = _unscored(trio, f"{path}: {error!r}. Score it alone to see more.")
     names = tuple(f"{source.path}:" for source in trio.versions.values())
-    for note in dict.fromkeys(notes):
-        warn(note if note.startswith(names) else f"{trio.enhanced.path}: {note}")
+    notes = [note if note.startswith(names) else f"{path}: {note}" for note in notes]
+    return record | {"warnings": list(dict.fromkeys(notes))}
+
+
+def _announced(record: Record) -> Record:
+    for note in filter(None, (*record["warnings"], record["error"])):
+        warn(note)
     return record
 
 
-def evaluate(trios: Sequence[Trio], requirements: Sequence[str], show: bool) -> dict[str, Any]:
+def score(trio: Trio, with_dnsmos: bool = True) -> Record:
+    return _announced(_attempt(trio, with_dnsmos, alone=True))
+
+
+def _in_workers(trios: Sequence[Trio], with_dnsmos: bool, jobs: int) -> Iterator[Record]:
+    """In order, with few in flight. When a worker dies, the oldest file is tried by itself."""
+    done = 0
+    while done < len(trios):
+        with suppress(BrokenExecutor), executors.processes(jobs) as pool:
+            queued: deque[Future[Record]] = deque()
+            while done < len(trios):
+                for trio in trios[done + len(queued) : done + _QUEUED_PER_WORKER * jobs]:
+                    queued.append(pool.submit(_attempt, trio, with_dnsmos))
+                yield queued.popleft().result()
+                done += 1
+        for trio in trios[done : done + 1]:
+            try:
+                with executors.processes(1) as pool:
+                    record = pool.submit(_attempt, trio, with_dnsmos).result()
+            except BrokenExecutor:
+                crash = f"{trio.enhanced.path}: it crashes its worker. Convert it to WAV."
+                record = _unscored(trio, crash)
+            yield record
+            done += 1
+
+
+def _is_little(trios: Sequence[Trio]) -> bool:
+    sizes = (trio.enhanced.path.stat().st_size for trio in trios if trio.enhanced.path.is_file())
+    return len(trios) < _FILES_WORTH_WORKERS and sum(sizes) < _BYTES_WORTH_WORKERS
+
+
+def _compact(value: Any) -> Any:
+    """From a worker, each record comes with its own copies of the same keys and reasons."""
+    if isinstance(value, dict):
+        return {sys.intern(key): _compact(entry) for key, entry in value.items()}
+    return sys.intern(value) if isinstance(value, str) else value
+
+
+def evaluate(
+    trios: Sequence[Trio],
+    require: Sequence[str] = (),
+    keep: Sequence[str] = (),
+    *,
+    jobs: int | None = None,
+    with_dnsmos: bool = True,
+    sorting: bool = False,
+    show: bool = False,
+) -> dict[str, Any]:
+    """When `sorting`, even a lone file that cannot be read gets a verdict, not an exception."""
     keys = score_keys(bool(trios[0].clean), bool(trios[0].noisy))
-    wanted = [Requirement.parse(text, keys) for text in requirements]
+    gates = [Rule.parse("--require", text, keys, with_dnsmos) for text in require]
+    rules = [Rule.parse("--keep", text, keys, with_dnsmos) for text in keep]
+    jobs = min(len(trios), jobs or (1 if _is_little(trios) else executors.usable_cores()))
+    alone = len(trios) == 1 and not sorting
+    records: Any = (
+        _in_workers(trios, with_dnsmos, jobs)
+        if jobs > 1
+        else (_attempt(trio, with_dnsmos, alone) for trio in trios)
+    )
     files = []
-    with progress.bar(len(trios), "file", show) as advance:
-        for trio in trios:
-            files.append(score(trio, alone=len(trios) == 1))
+    with progress.bar(len(trios), "file", show) as advance, closing(records):
+        for record in map(_announced, records):
+            missed = [sys.intern(str(rule)) for rule in rules if not rule.holds(record)]
+            verdict = {"kept": not (missed or record["error"]), "missed": missed}
+            files.append(_compact(record | verdict))
             advance(1)
     columns = {key: [file[key] for file in files if file[key] is not None] for key in keys}
     mean = {key: float(np.mean(column)) if column else None for key, column in columns.items()}
-    unscored = {key: len(files) - len(column) for key, column in columns.items()}
-    judged = [requirement.judge(mean) for requirement in wanted]
-    return {"files": files, "mean": mean, "unscored": unscored, "requirements": judged}
+    return {
+        "files": files,
+        "mean": mean,
+        "unscored": {key: len(files) - len(column) for key, column in columns.items()},
+        "requirements": [
+            {"requirement": str(gate), "value": mean[gate.key], "passed": gate.holds(mean)}
+            for gate in gates
+        ],
+        "keep": list(map(str, rules)),
+        "kept": sum(file["kept"] for file in files),
+    }
 
 
 def picture(source: Source) -> speech.Picture:
@@ -198,15 +191,13 @@ def figure(trios: Sequence[Trio], result: dict[str, Any]) -> bytes:
     """One recording's versions, or many recordings' scores."""
     if len(trios) > 1:
         panels = []
-        for key in (
-            key for key in (*metrics.KEYS, *levels.KEYS) if result["mean"].get(key) is not None
-        ):
+        for key in (key for key in catalogue.SCORES if result["mean"].get(key) is not None):
             columns = {"enhanced": key} | ({"noisy": f"{key}_noisy"} if trios[0].noisy else {})
             lines = {
                 n: np.array([f[c] for f in result["files"]], float) for n, c in columns.items()
             }
             panels.append(curves.Panel(key, lines, "file", 1))
-        return curves.panels(panels or [curves.Panel("Nothing could be scored", {})], columns=2)
+        return curves.panels(panels or [curves.Panel("Nothing could be scored", {})], columns=3)
     versions = trios[0].versions
     if any(source.is_text for source in versions.values()):
         lines = {

@@ -19,9 +19,9 @@ def title(axes: Any, text: str) -> None:
     axes.set_title(text.encode(errors="replace").decode(), fontsize=10, parse_math=False)
 
 
-def render(figure: Any, kind: str = "png") -> bytes:
+def render(figure: Any) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Letters that the font lacks, and empty log axes.
-        figure.savefig(buffer, format=kind, dpi=100)
+        figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()

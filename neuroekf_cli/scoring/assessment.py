@@ -2,91 +2,94 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, zip_longest
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import Any, Protocol
 
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import rechunk
-from neuroekf_cli.dsp.delay import find_delay
-from neuroekf_cli.errors import warn
-from neuroekf_cli.scoring import levels, metrics
+from neuroekf_cli.scoring import catalogue, levels, metrics
+from neuroekf_cli.scoring.alignment import Recording, Tape, delay_between, openings, side_by_side
+from neuroekf_cli.scoring.catalogue import Outcome
 
-Blocks = Iterable[np.ndarray]
 PIECE_SECONDS = 20
-_LONGEST_DELAY_SECONDS = 1
+_METERED_SAMPLES = 1 << 20
 
 
-def _pieces(blocks: Blocks, size: int) -> Iterator[np.ndarray]:
-    """Pieces of `size`. A last one of under half that joins the one before."""
-    held = None
-    for piece in rechunk(blocks, size):
-        if held is not None and len(piece) < size // 2:
-            piece = np.concatenate([held, piece])
-        elif held is not None:
-            yield held
-        held = piece
-    if held is not None:
-        yield held
+class Meter(Protocol):
+    """Scores that need no clean version."""
+
+    def add(self, piece: np.ndarray) -> None: ...
+
+    def outcome(self) -> Outcome: ...
 
 
-def _delay(clean: np.ndarray, other: np.ndarray, rate: int) -> int:
-    """A delay counts only if undoing it makes the waveforms agree better."""
-    channel = int(np.square(clean).sum(0).argmax())
-    early, late = clean[:, channel], other[:, channel]
+class Scores(dict[str, Any]):
+    """A value for each key. `reasons` says in words why each None is None."""
 
-    def agreement(delay: int) -> float:
-        a, b = early[max(0, -delay) :], late[max(0, delay) :]
-        return abs(float(a[: len(b)] @ b[: len(a)]))
-
-    delay = find_delay(early, late, _LONGEST_DELAY_SECONDS * rate) or 0
-    return delay if agreement(delay) > agreement(0) else 0
+    reasons: dict[str, str]
 
 
-def _side_by_side(clean: Blocks, other: Blocks, size: int, slack: int) -> Iterator[np.ndarray]:
-    extra = 0
-    for a, b in zip_longest(rechunk(clean, size), rechunk(other, size), fillvalue=np.empty(0)):
-        extra += len(b) - len(a)
-        if shared := min(len(a), len(b)):
-            yield np.stack([a[:shared], b[:shared]], 1)
-    if abs(extra) > slack:
-        warn(f"it and its clean version differ in length. {abs(extra)} samples were not scored.")
+def _against(clean: Recording, other: Recording) -> Outcome:
+    rate, other = clean.rate, other.at_rate(clean.rate)
+    delay = delay_between(*openings(clean, other), rate) if rate else 0
+    aligned = clean.between(max(0, -delay)), other.between(max(0, delay))
+    scorer, size = metrics.Scorer(rate), PIECE_SECONDS * (rate or 0)
+    with closing(Tape(clean.channels)) as tape:
+
+        def score(frames: int) -> None:
+            for channel in tape.take(frames) if frames else ():
+                scorer.add_channel(*channel)
+
+        for pair in side_by_side(*aligned, clean.channels, abs(delay) + (rate or 0) // 1000):
+            scorer.add_samples(*pair)
+            if rate:
+                tape.append(*pair)
+                while tape.frames >= 1.5 * size:  # So that no short piece is left over.
+                    score(size)
+        score(tape.frames)
+    return {"delay": delay, **scorer.outcome()}
 
 
-def _against(clean: Blocks, other: Blocks, rate: int | None) -> dict[str, Any]:
-    size = PIECE_SECONDS * (rate or 50000)
-    streams = rechunk(clean, size), rechunk(other, size)
-    first_clean, first_other = (next(stream) for stream in streams)
-    delay = _delay(first_clean, first_other, rate) if rate else 0
-    clean = chain([first_clean[max(0, -delay) :]], streams[0])
-    other = chain([first_other[max(0, delay) :]], streams[1])
-    scorer = metrics.Scorer(rate)
-    for piece in _pieces(_side_by_side(clean, other, size, abs(delay) + (rate or 0) // 1000), size):
-        scorer.add(piece[:, 0], piece[:, 1])
-    return {"delay": delay, **scorer.result()}
-
-
-def _alone(blocks: Blocks, rate: int) -> dict[str, Any]:
-    meter = levels.LevelMeter(rate)
-    for piece in rechunk(blocks, PIECE_SECONDS * rate):
-        meter.add(piece)
-    return meter.result()
+def _alone(recording: Recording, meters: Sequence[Meter]) -> Outcome:
+    assert recording.rate
+    frame = levels.frame_size(recording.rate)
+    size = max(1, _METERED_SAMPLES // (frame * recording.channels)) * frame
+    for piece in rechunk(recording.blocks(), size):
+        for meter in meters:
+            meter.add(piece)
+    return {key: value for meter in meters for key, value in meter.outcome().items()}
 
 
 def assess(
-    clean: Callable[[], Blocks] | None, enhanced: Blocks, noisy: Blocks | None, rate: int | None
-) -> dict[str, Any]:
+    clean: Recording | None,
+    enhanced: Recording,
+    noisy: Recording | None,
+    meters: Callable[[Recording], Sequence[Meter]],
+) -> Scores:
     """Each score as `key`, and with a noisy version as `key_noisy` and `key_gain` too."""
+    keys = catalogue.keys(bool(clean), False)
 
-    def scores(blocks: Blocks) -> dict[str, Any]:
+    def outcome(recording: Recording) -> Outcome:
+        found: Outcome = dict.fromkeys(keys, "a number series has no sample rate")
         if clean:
-            return _against(clean(), blocks, rate)
-        return _alone(blocks, rate) if rate else dict.fromkeys(levels.KEYS)
+            found |= _against(clean, recording)
+        if recording.rate:
+            found |= {k: v for k, v in _alone(recording, meters(recording)).items() if k in keys}
+        return found
 
-    result = scores(enhanced)
-    for key, before in ({} if noisy is None else scores(noisy)).items():
-        result[f"{key}_noisy"] = before
-        if key != "delay":
-            result[f"{key}_gain"] = None if None in (before, result[key]) else result[key] - before
-    return result
+    found = outcome(enhanced)
+    for key, before in (outcome(noisy) if noisy else {}).items():
+        after, found[f"{key}_noisy"] = found[key], before
+        if key == "delay":
+            continue
+        if isinstance(after, str):
+            found[f"{key}_gain"] = after
+        elif isinstance(before, str):
+            found[f"{key}_gain"] = f"in the noisy version: {before}"
+        else:
+            found[f"{key}_gain"] = after - before
+    scores = Scores({k: None if isinstance(v, str) else v for k, v in found.items()})
+    scores.reasons = {key: value for key, value in found.items() if isinstance(value, str)}
+    return scores

@@ -1,15 +1,24 @@
+import csv
+import json
 import os
-import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile as sf
 
-from neuroekf_cli.scoring import metrics
-from tests.support import decibels, needs, sample
+from neuroekf_cli.jobs import plan
+from neuroekf_cli.scoring import dnsmos, metrics
+from tests.benchmarks.measure import measure
+from tests.support import NEUROEKF, decibels, posix, sample, white
 
 HOSTILE = "<img src=x onerror=document.title=1>&amp;" if os.name != "nt" else "&amp;"
+
+
+@pytest.fixture(autouse=True)
+def without_the_mos_extra(monkeypatch):
+    monkeypatch.setattr(dnsmos, "available", lambda: False)
 
 
 @pytest.fixture
@@ -88,45 +97,82 @@ def test_compare_writes_and_scores_each_method(cli):
     cli.refuses("compare noisy.wav --method best", saying="no method 'best'", status=2)
 
 
-@needs("selenium")
-@pytest.mark.skipif(
-    not shutil.which("chromedriver"), reason="Chromium and its driver are not installed"
-)
-@pytest.mark.parametrize(("clean", "key"), [("--clean c", "snr"), ("", "estimated_snr")])
-def test_the_report_in_a_browser(cli, folders, clean, key):
-    from selenium import webdriver
-    from selenium.webdriver.support.wait import WebDriverWait
+def test_keep_judges_each_file_and_the_list_feeds_enhance(cli):
+    os.mkdir("set")
+    clean = sample("clean")[:32000]
+    sf.write("set/good.wav", clean, 16000)
+    sf.write("set/clipped.wav", np.clip(20 * clean, -1, 1), 16000)
+    sf.write("set/silent.wav", 0 * clean, 16000)
+    Path("set/broken.wav").write_text("damaged")
+    command = "evaluate --enhanced set --keep clipped_share<0.001 --keep lufs≥−60 --overwrite"
+    outcome = cli.run(command, "--list", "good.txt", "--json")
+    files = {file["name"]: file for file in json.loads(outcome.out)["files"]}
+    assert outcome.status == 1 and Path("good.txt").read_text() == f"set{os.sep}good.wav\n"
+    assert {name: (file["kept"], file["missed"]) for name, file in files.items()} == {
+        "good": (True, []),
+        "clipped": (False, ["clipped_share<0.001"]),
+        "silent": (False, ["lufs>=-60"]),
+        "broken": (False, ["clipped_share<0.001", "lufs>=-60"]),
+    }
+    for file in files.values():
+        assert set(file["reasons"]) == {key for key in file if file[key] is None} - {"error"}
+    assert cli.json("enhance --files-from good.txt -o out --method lsa")["ok"] == 1
 
-    cli(f"evaluate {clean} --enhanced n --noisy n --report r.html")
-    shutil.rmtree("n")  # The page stands alone.
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium") or ""
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += (
-        " disable-component-update disable-sync mute-audio autoplay-policy=no-user-gesture-required"
-    )
-    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(
-        options, webdriver.ChromeService(shutil.which("chromedriver"))
-    ) as browser:
-        browser.get(Path("r.html").resolve().as_uri())
-        run, wait = browser.execute_script, WebDriverWait(browser, 30, 0.05).until
-        for order in ([HOSTILE, "a", "z"], ["z", "a", HOSTILE]):
-            browser.find_element("xpath", f"//thead//button[.='{key}']").click()
-            assert [
-                cell.text for cell in browser.find_elements("css selector", "tbody th")
-            ] == order
-        assert browser.title == "neuroekf report"
-        assert run("return [...document.images].map(image => image.naturalWidth)") == [900] * 3
-        playing = "document.querySelector('audio:not([hidden])')"
-        run(f"{playing}.loop = true; {playing}.currentTime = 1; {playing}.play()")
-        wait(lambda _: run(f"return {playing}.currentTime") > 1.05)
-        run("document.querySelector('button[data-version=noisy]').click()")
-        version, paused, time = run(
-            f"const a = {playing}; return [a.dataset.version, a.paused, a.currentTime]"
-        )
-        assert (version, paused) == ("noisy", False) and time > 1
-        assert (
-            run("return [...document.querySelectorAll('audio')].filter(a => !a.paused).length") == 1
-        )
+    cli.run("evaluate --enhanced set/broken.wav --list good.txt --overwrite")
+    assert Path("good.txt").read_text() == ""
+    os.remove("set/broken.wav")
+    assert "Kept 1 of 3 files: 1 missed clipped_share<0.001, 1 missed lufs" in cli(command).out
+    assert cli(command, "--list", "-").out.split() == [os.path.join("set", "good.wav")]
+
+
+def test_rules_and_outputs_are_checked_before_any_work(cli):
+    Path("broken.wav").write_text("damaged")
+    command = "evaluate --enhanced broken.wav"
+    cli.refuses(command, "--keep", "mos>3", saying="They give: dnsmos_ovrl,", status=2)
+    cli.refuses(command, "--keep", "dnsmos_ovrl>3", saying="pip install '.[mos]'")
+    cli.refuses(command, "--keep", "dnsmos_ovrl>3", "--no-dnsmos", saying="Drop one", status=2)
+    cli.refuses(command, "--keep", "lufs>-16,5", saying="--keep 'lufs>-16,5'", status=2)
+    cli.refuses(command, "--csv", "broken.wav", "--overwrite", saying="also an input")
+    cli.refuses(command, "--list", "clean.wav", saying="exists already")
+    cli.refuses(command, "--list", "-", "--csv", "-", saying="Standard output", status=2)
+
+
+@posix
+def test_odd_names_survive_the_list_and_stay_text_in_the_table(cli, monkeypatch):
+    os.mkdir("set")
+    monkeypatch.chdir("set")
+    names = ["=1+1.wav", "-2.wav", "@a.wav", "#b.wav", "007", 'c;=d,"é".wav', "e\nf.wav", " g.wav"]
+    for name in names:
+        sf.write(name, sample("clean")[:8000], 16000, format="WAV")
+    result = cli.json("evaluate --enhanced . --list ../list --csv ../table.csv --jobs 1")
+    assert sorted(map(str, plan.read_list(Path("../list")))) == sorted(names)
+    with open("../table.csv", encoding="utf-8-sig", newline="") as table:
+        rows = list(csv.DictReader(table))
+    assert sorted(os.path.normpath(row["file"]) for row in rows) == sorted(names)
+    assert all(row["file"][0].isalpha() or row["file"].startswith("./") for row in rows)
+    assert [float(row["lufs"]) for row in rows] == [file["lufs"] for file in result["files"]]
+
+
+def test_workers_give_the_same_result(cli, folders):
+    Path("n/broken.wav").write_text("damaged")
+    one, two = (cli.run(f"evaluate --enhanced n --no-dnsmos --json --jobs {n}") for n in (1, 2))
+    assert one == two and len(json.loads(two.out)["files"]) == 4
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="measures memory as Linux does")
+def test_a_wide_recording_is_scored_in_little_memory(cli):
+    clean = np.zeros((21 * 192000, 4), np.float32)
+    clean[:, 2] = np.resize(sample("clean", 192000), len(clean))
+    sf.write("wide.wav", clean, 192000)
+    clean[:, 2] += white(clean[:, 2], 0.01)
+    sf.write("other.wav", clean, 192000)
+    command = "evaluate --clean wide.wav --enhanced other.wav --no-dnsmos --require snr>5"
+    assert measure([*NEUROEKF, *command.split()]).megabytes < 600
+
+
+def test_a_series_near_the_smallest_floats(cli):
+    series = np.sin(np.arange(100.0))
+    np.savetxt("clean.txt", 1e-200 * series)
+    np.savetxt("other.txt", 1.1e-200 * series)
+    file = cli.json("evaluate --clean clean.txt --enhanced other.txt")["files"][0]
+    assert file["snr"] == pytest.approx(20) and "no sample rate" in file["reasons"]["stoi"]

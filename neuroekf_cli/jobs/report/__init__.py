@@ -1,0 +1,1 @@
+"""`evaluate --report`: a page for review by ear and eye, which needs no network."""
