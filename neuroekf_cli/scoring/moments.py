@@ -83,8 +83,11 @@ class MomentFinder:
         cells = np.stack([*powers, voiced > 0, voiced], 1).reshape(-1, _FRAMES_PER_CELL, 5).mean(1)
         self._cells.frombytes(cells.astype(np.float32).tobytes())
 
-    def moments(self) -> list[Moment]:
-        """The most removed first. A lost voice is listed even where louder noises outnumber it."""
+    def moments(self, offset: float = 0) -> list[Moment]:
+        """The most removed first. A lost voice is listed even where louder noises outnumber it.
+
+        `offset` is the time of the first frame, in seconds.
+        """
         self.add(np.empty((0, 1)), np.empty((0, 1)), last=True)
         before, after, removed, share, voiced = np.array(self._cells, float).reshape(-1, 5).T
         if not before.any():
@@ -101,8 +104,8 @@ class MomentFinder:
         spans = [*_peaks(removed, free, lost), *_peaks(removed, free, free)]
         found = [
             Moment(
-                start=round(span.start * self._cell / self._rate, 3),
-                end=round(min(span.stop * self._cell, self._frames) / self._rate, 3),
+                start=round(offset + span.start * self._cell / self._rate, 3),
+                end=round(offset + min(span.stop * self._cell, self._frames) / self._rate, 3),
                 removed_db=_decibels(removed[span].mean()),
                 reduction_db=_decibels(before[span].sum() / (after[span].sum() + 1e-30) + 1e-30),
                 voice_like=bool(lost[span].any()),
