@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 # The release that the recipe was run with. See docs/model-card.md for a CPU-only build.
 TORCH ?= torch==2.13.0
 DATA ?= ../shared/data/dev
-PAIRS ?= $(DATA)/vbdemand $(DATA)/dns2020
+PAIRS ?= $(addprefix $(DATA)/,vbdemand48 real48 vbdemand dns2020 real)
+PEERS ?= .venv-peers
 
 .PHONY: demo test lint smoke thesis lab batch bench figures
 
@@ -40,7 +41,7 @@ batch: $(VENV)/core
 	$(BIN)/neuroekf enhance -o "$$BATCH_OUT/" --skip-existing --log "$$BATCH_OUT/log.jsonl" $(FLAGS) -- "$$BATCH_IN"
 
 bench: $(VENV)/dev
-	$(BIN)/python -m tests.benchmarks.denoisers --environment .venv-peers $(PAIRS)
+	$(BIN)/python -m tests.benchmarks.denoisers --environment $(PEERS) $(FLAGS) $(PAIRS)
 	$(BIN)/python -m tests.benchmarks.filters
 
 figures: $(VENV)/dev

@@ -9,6 +9,8 @@ import click
 from neuroekf_cli import limits
 from neuroekf_cli.cli import options, output
 
+_DIGITS = {"bandwidth": 0, "clipped_share": 5}  # Where three will not do.
+
 
 def _table(result: dict[str, Any], keys: list[str]) -> list[str]:
     files, mean = result["files"], result["mean"]
@@ -16,9 +18,9 @@ def _table(result: dict[str, Any], keys: list[str]) -> list[str]:
     for label, suffix in (("(mean)", ""), ("(noisy)", "_noisy"), ("(gain)", "_gain")):
         if keys[0] + suffix in mean and (suffix or len(files) > 1):
             rows.append([label, *(mean[key + suffix] for key in keys)])
-    for row in rows[1:] if "bandwidth" in keys else ():
-        column = 1 + keys.index("bandwidth")
-        row[column] = None if row[column] is None else round(row[column])
+    for column, key in enumerate(keys, 1):
+        for row in rows[1:] if key in _DIGITS else ():
+            row[column] = None if row[column] is None else f"{row[column]:z.{_DIGITS[key]}f}"
     return output.table(rows)
 
 

@@ -18,7 +18,7 @@ KEYS = tuple(AGAINST_CLEAN)
 MOST_DB = 150.0  # JSON has no infinity, so equal signals score this.
 _SEGMENT_RANGE = (-10, 35)
 _SPECTRUM_FLOOR = 1e-5  # Of the clean signal's mean power.
-_TREBLE_HZ = (8000, 16000)
+TREBLE_HZ = (8000, 16000)
 _NO_TREBLE = 1e-9  # Of the clean signal's power.
 _FRAMES_AT_ONCE = 128
 # PESQ's tables hold 50 utterances. One takes 0.388 s or more with its pause.
@@ -42,7 +42,7 @@ def _spectra(samples: np.ndarray, hop: int) -> Iterator[np.ndarray]:
         yield stft.power_spectra(samples[at : at + (_FRAMES_AT_ONCE + 1) * hop], hop, 2)
 
 
-def _band_power(samples: np.ndarray, rate: int, low: float, high: float) -> np.ndarray:
+def band_power(samples: np.ndarray, rate: int, low: float, high: float) -> np.ndarray:
     """In each frame."""
     hop = stft.hop_size(rate)
     band = slice(*(math.ceil(hertz * 2 * hop / rate) for hertz in (low, high)))
@@ -87,7 +87,7 @@ def _intelligibility(clean: np.ndarray, other: np.ndarray, rate: int) -> Found:
 
 def _most_pauses(clean: np.ndarray, rate: int) -> int:
     """Of about 0.15 s or more, wherever PESQ may put its threshold."""
-    power = _band_power(clean, rate, 300, 3400)
+    power = band_power(clean, rate, 300, 3400)
     loudest = np.lib.stride_tricks.sliding_window_view(power, 8).max(1)
     quiet = loudest < power.max() * 10 ** -np.arange(0, 8, 0.2)[:, None]
     return int((quiet[:, 1:] & ~quiet[:, :-1]).sum(1).max())
@@ -145,9 +145,9 @@ class Scorer:
     def add_channel(self, clean: np.ndarray, other: np.ndarray) -> None:
         """The half of `add` that needs a whole piece, but only one channel of it."""
         rate = self._rate
-        if rate and rate > 2 * _TREBLE_HZ[0]:
-            self._treble[0] += _band_power(clean, rate, *_TREBLE_HZ).sum()
-            self._treble[1] += _band_power(other - clean, rate, *_TREBLE_HZ).sum()
+        if rate and rate > 2 * TREBLE_HZ[0]:
+            self._treble[0] += band_power(clean, rate, *TREBLE_HZ).sum()
+            self._treble[1] += band_power(other - clean, rate, *TREBLE_HZ).sum()
             self._treble[2] += clean @ clean
         if not (rate and clean.any()):
             return
@@ -160,7 +160,7 @@ class Scorer:
 
     def _treble_snr(self, rate: int) -> float | str:
         treble, error, whole = self._treble
-        if rate <= 2 * _TREBLE_HZ[0]:
+        if rate <= 2 * TREBLE_HZ[0]:
             return "the treble needs a rate over 16 kHz"
         if treble <= _NO_TREBLE * whole:
             return "the clean version has no treble"

@@ -14,9 +14,17 @@ import soundfile as sf
 
 
 def at_rate(own_rate, denoise, x, rate, delay=0):
+    if rate == own_rate:
+        return denoise(np.pad(x, (0, rate // 10)))[delay:][: len(x)]
     import soxr
 
-    padded = np.pad(soxr.resample(x, rate, own_rate), (0, own_rate // 10))
+    if rate < own_rate:  # A gentle filter leaves some treble, and DeepFilterNet3 scores higher.
+        from scipy.signal import resample_poly
+
+        converted = resample_poly(x, own_rate, rate).astype("f")
+    else:
+        converted = soxr.resample(x, rate, own_rate)
+    padded = np.pad(converted, (0, own_rate // 10))
     return soxr.resample(denoise(padded)[delay:], own_rate, rate)[: len(x)]
 
 

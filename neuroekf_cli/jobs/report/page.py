@@ -129,7 +129,7 @@ def _timeline(name: str, review: media.Review) -> str:
 def _moments(index: int, moments: Sequence[Moment]) -> str:
     items = "".join(
         f'<li><a href="#file-{index}@{m["start"]}" data-time="{m["start"]}">{clock(m["start"])}</a>'
-        f" {m['end'] - m['start']:.1f} s, removed at {m['removed_db']:z.0f} dBFS"
+        f" {m['end'] - m['start']:.1f} s at {m['removed_db']:z.0f} dBFS"
         f"{' <strong>like a voice</strong>' * m['voice_like']}</li>"
         for m in moments
     )
