@@ -116,6 +116,18 @@ METHOD_FOR_STRUCTURE = {  # The first method that takes each kind of model, or t
 # In the order in which they run.
 _STEPS = (
     Step(
+        "declip",
+        "Restore the peaks that were clipped.",
+        "repair.declip",
+        "{samples_mended:,} clipped samples mended",
+    ),
+    Step(
+        "declick",
+        "Mend clicks, crackle and dropouts of up to 6 ms.",
+        "repair.declick",
+        "{clicks_mended:,} clicks mended",
+    ),
+    Step(
         "loudness",
         "Set the integrated loudness, with the true peak at most -1 dB.",
         "finish.loudness",

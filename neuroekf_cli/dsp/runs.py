@@ -1,0 +1,24 @@
+"""Runs of marked samples."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of True starts, and where it has ended."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def marked(starts: np.ndarray, ends: np.ndarray, length: int) -> np.ndarray:
+    """True within each run. Runs may overlap."""
+    mask = np.zeros(length, bool)
+    for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+        mask[start:end] = True
+    return mask
+
+
+def sums(values: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The sum over each run. No run may be empty, or reach the last value."""
+    return np.add.reduceat(values, np.column_stack([starts, ends]).ravel())[::2]

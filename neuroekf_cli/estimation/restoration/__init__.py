@@ -1,0 +1,1 @@
+"""Autoregressive models that restore a recording: gaps, clicks and rooms."""

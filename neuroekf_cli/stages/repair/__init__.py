@@ -1,0 +1,1 @@
+"""The stages that mend a recording before it is denoised."""

@@ -1,0 +1,28 @@
+"""`--declick`: clicks, crackle and short dropouts, in each channel."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neuroekf_cli.estimation.restoration.clicks import find_clicks, hop_size, mend_clicks
+from neuroekf_cli.stages.protocol import Report, Setup, Stage
+from neuroekf_cli.stages.repair.windows import Windowed
+from neuroekf_cli.stages.wrappers import EachChannel
+
+
+class Declick(Windowed):
+    def __init__(self, rate: int) -> None:
+        super().__init__(hop_size(rate), size=96, context=4)
+        self._rate, self._clicks = rate, 0
+
+    def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
+        clicks = find_clicks(window, self._rate)
+        self._clicks += int(((clicks.places >= span.start) & (clicks.places < span.stop)).sum())
+        return mend_clicks(window, clicks, self._rate) if len(clicks.places) else window
+
+    def report(self) -> Report:
+        return {"clicks_mended": self._clicks}
+
+
+def create(setup: Setup) -> Stage:
+    return EachChannel([Declick(setup.rate) for _ in range(setup.channels)])

@@ -1,0 +1,153 @@
+"""What `--declip`, `--declick` and `--dereverb` mend, and what they leave alone."""
+
+import numpy as np
+import pytest
+import soundfile as sf
+import soxr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.signal import lfilter
+
+from neuroekf_cli.errors import NeuroEKFWarning
+from neuroekf_cli.stages.protocol import Setup
+from neuroekf_cli.stages.repair import declick, declip
+from neuroekf_cli.stages.settings import Settings
+from tests.quality.damage import CLICKS, add_clicks, clip
+from tests.support import DEV, decibels, needs_shared, sample, snr_gain, white
+
+BOTH = pytest.mark.parametrize("module", [declip, declick], ids=["declip", "declick"])
+
+
+def through(stage, samples, block=1 << 16):
+    frames = samples.reshape(len(samples), -1)
+    parts = [stage.process(frames[at : at + block]) for at in range(0, len(frames), block)]
+    return np.concatenate([*parts, stage.flush()]).reshape(samples.shape), stage.report()
+
+
+def mend(module, samples, rate=16000, block=1 << 16):
+    return through(module.create(Setup(rate, samples[0].size, Settings())), samples, block)
+
+
+def speech(rate=16000):
+    return sample("clean", rate)[: 3 * rate]
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 44100, 192000])
+def test_clipped_peaks_come_back(rate):
+    clean, clipped = clip(speech(rate)[: 2 * rate], 0.03)
+    mended, report = mend(declip, clipped, rate)
+    assert snr_gain(clean, clipped, mended) > 8
+    assert report["samples_mended"] == pytest.approx(0.03 * len(clean), rel=0.02)
+    assert np.all(np.abs(mended) >= np.abs(clipped) - 1e-12)
+    sound = np.abs(clipped) < 0.99
+    np.testing.assert_array_equal(mended[sound], clipped[sound])
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "gain", "offset", "bits"),
+    [
+        (-1, 1, 0.05, 0, 16),
+        (-np.inf, 1, 0.2, 0, 16),
+        (-1, np.inf, 0.2, 0, 24),
+        (-0.8, 1.2, 0.3, 0.1, 16),
+        (-1, 1, 0.9, 0, 8),
+    ],
+    ids=["turned down", "top only", "bottom only", "uneven with an offset", "8 bits"],
+)
+def test_the_levels_are_found(low, high, gain, offset, bits):
+    clean, unit = clip(speech(), 0.03)[0], 2.0 ** (1 - bits)
+    dither = np.random.default_rng(0).triangular(-1, 0, 1, len(clean)) * (bits > 8)
+    clipped = np.round((gain * np.clip(clean, low, high) + offset) / unit + dither) * unit
+    assert snr_gain(gain * clean + offset, clipped, mend(declip, clipped)[0]) > 8
+
+
+def test_a_level_that_changes_is_followed_and_clicks_do_not_hide_it():
+    clean, clipped = clip(speech(), 0.03)
+    pause, clicks = np.zeros(40000), np.zeros(len(clean))
+    clicks[2000::4000] = 3
+    clean, clipped = (np.r_[0.5 * x, pause, 0.1 * (x + clicks)] for x in (clean, clipped))
+    mended = mend(declip, clipped)[0]
+    for part in slice(len(clicks)), slice(-len(clicks), None):
+        assert snr_gain(clean[part], clipped[part], mended[part]) > 4
+
+
+def test_a_square_wave_is_left_and_said_to_be():
+    square = np.where(np.arange(96000) // 120 % 2, 0.9, -0.9)
+    with pytest.warns(NeuroEKFWarning, match="96,000 of its 96,000 clipped samples could not"):
+        mended, report = mend(declip, square, 48000)
+    np.testing.assert_array_equal(mended, square)
+    assert report == {"samples_mended": 0, "samples_left": 96000}
+
+
+@pytest.mark.parametrize("rate", [16000, 44100])
+@pytest.mark.parametrize("kind", CLICKS)
+def test_each_kind_of_click_is_mended(kind, rate):
+    clean = speech(rate)
+    damaged = add_clicks(clean, rate, [kind])
+    least = 3 if (kind, rate) == ("crackle", 16000) else 8  # Without treble, a vowel hides it.
+    assert snr_gain(clean, damaged, mend(declick, damaged, rate)[0]) > least
+
+
+def test_clicks_are_counted_once_and_only_their_channel_changes():
+    damaged = np.column_stack([speech(), speech()])
+    border = declick.Declick(16000).latency - 4 * 256
+    for at in 5000, 12345, border - 1, 40000:
+        damaged[at : at + 3, 1] += [0.5, -0.6, 0.4]
+    mended, report = mend(declick, damaged)
+    assert report == {"clicks_mended": 4}
+    np.testing.assert_array_equal(mended[:, 0], speech())
+    assert snr_gain(speech(), damaged[:, 1], mended[:, 1]) > 20
+
+
+def undamaged():
+    t, pulses = np.arange(32000) / 16000, np.zeros(32000)
+    pulses[::200] = 0.02
+    yield "speech", speech()
+    yield "noisy speech", sample("noisy")
+    yield "normalised speech", speech() / np.abs(speech()).max()
+    yield "8-bit speech", np.round(speech() * 128) / 128
+    yield "a buzzing vowel", lfilter([1], [1, -1.8, 0.92], pulses) + white(t, 1e-5)
+    yield "a tone", 0.5 * np.sin(2 * np.pi * 1000 * t)
+    yield "hum", np.round(300 * np.sin(2 * np.pi * 50 * t)) / 32768
+    yield "dither", np.round(white(t, 0.5)) / 32768
+    yield "an offset", 0.2 + white(t, 1e-4)
+
+
+@BOTH
+@pytest.mark.parametrize(("name", "samples"), undamaged(), ids=dict(undamaged()))
+def test_undamaged_sound_is_left(module, name, samples):
+    mended, report = mend(module, samples)
+    assert decibels(mended - samples + 1e-20, samples) < -50, report
+    assert sum(report.values()) <= 2
+
+
+@needs_shared
+@BOTH
+def test_real_voices_are_left(module):
+    for path in sorted([*DEV.glob("fullband/*"), *DEV.glob("voices/*")]):
+        voice, rate = sf.read(path)
+        for samples, at in (voice, rate), (soxr.resample(voice, rate, 16000), 16000):
+            assert decibels(mend(module, samples, at)[0] - samples + 1e-20, samples) < -40, path
+
+
+@BOTH
+@given(
+    seed=st.integers(0, 10**6),
+    length=st.sampled_from([1, 2, 7, 300, 4000, 17500]),
+    block=st.sampled_from([33, 1000, 16384]),
+    scale=st.sampled_from([0, 1e-12, 1e-3, 1, 1e12]),
+    rate=st.sampled_from([8000, 11025]),
+)
+@settings(max_examples=30)
+@pytest.mark.filterwarnings("ignore::neuroekf_cli.errors.NeuroEKFWarning", "error::RuntimeWarning")
+def test_any_signal_stays_finite_and_ignores_the_block_size(
+    module, seed, length, block, scale, rate
+):
+    rng = np.random.default_rng(seed)
+    wild = lfilter([1], [1, -rng.uniform(0, 1)], rng.standard_t(rng.uniform(1, 5), length))
+    samples = scale * np.clip(np.round(wild, rng.integers(3)), -3, rng.uniform(0, 9))
+    mended, report = mend(module, samples, rate)
+    assert np.abs(mended).max() <= 30 * np.abs(samples).max()
+    again, same_report = mend(module, samples, rate, block)
+    np.testing.assert_array_equal(mended, again)
+    assert report == same_report

@@ -1,0 +1,83 @@
+"""The gap smoother and the room filter, against their least-squares and textbook forms."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import convolution_matrix, solve_toeplitz
+from scipy.signal import lfilter
+
+from neuroekf_cli.compute import envelope
+from neuroekf_cli.estimation.restoration.innovation import Predictors
+from neuroekf_cli.estimation.restoration.smoother import Smoother, fit_lags
+
+
+def resonance(count, seed=0):
+    return lfilter([1], [1, -1.6, 0.9], np.random.default_rng(seed).normal(size=count))
+
+
+@given(st.integers(0, 10**6), st.integers(1, 70), st.floats(0.02, 1))
+@settings(max_examples=40)
+def test_the_envelope_solver_matches_a_dense_one(seed, order, density):
+    rng = np.random.default_rng(seed)
+    gaps = np.flatnonzero(rng.random(150) < density)
+    columns = convolution_matrix(rng.normal(size=order + 1), 150)[:, gaps]
+    matrix, b = columns.T @ columns + 0.01 * np.eye(len(gaps)), rng.normal(size=len(gaps))
+    first = np.searchsorted(gaps, gaps - order)
+    rows = np.concatenate([[], *(matrix[i, low : i + 1] for i, low in enumerate(first))])
+    starts, x = envelope.row_starts(first), b.copy()
+    envelope.factor(rows, starts, first)
+    envelope.solve(rows, starts, first, x)
+    np.testing.assert_allclose(x, np.linalg.solve(matrix, b), rtol=1e-6, atol=1e-9)
+
+
+def test_the_models_solve_the_yule_walker_equations():
+    x = resonance(2000)
+    r = np.correlate(x, x, "full")[len(x) - 1 :][:41]
+    (a,), (q,) = fit_lags(r[None])
+    np.testing.assert_allclose(-a[1:], solve_toeplitz(r[:-1], r[1:]), atol=1e-4)
+    assert q == pytest.approx(a @ r, rel=1e-4)
+
+
+@pytest.mark.parametrize("noisy", [False, True], ids=["missing", "measured"])
+def test_the_smoother_is_the_least_squares_estimate(noisy):
+    rng, hop, order = np.random.default_rng(1), 40, 30
+    x, missing = resonance(400), rng.random(400) < 0.1
+    missing[[0, -1]] = missing[200:245] = True
+    smoother = Smoother(np.where(missing, 0, x), missing, hop, order)
+    gaps, known, models = smoother.gaps, smoother.x.copy(), smoother.fit()
+    blocks = []
+    for start, a, q in zip(smoother.frames, models.a, models.q, strict=True):
+        frame = smoother.taper[:, None] * np.eye(len(known))[start : start + 3 * hop]
+        blocks.append(convolution_matrix(a, 3 * hop) @ frame / np.sqrt(q))
+    design = np.vstack(blocks)
+    design, wanted = design[:, gaps], -design @ known
+    if noisy:
+        r = rng.uniform(0.01, 9, len(gaps))
+        y = x[missing] + rng.normal(0, np.sqrt(r))
+        design, wanted = np.vstack([design, np.diag(r**-0.5)]), np.r_[wanted, y * r**-0.5]
+        smoother.smooth(models, gaps, y, r)
+    else:
+        smoother.smooth(models, gaps)
+    np.testing.assert_allclose(smoother.x[gaps], np.linalg.lstsq(design, wanted)[0], atol=1e-8)
+    np.testing.assert_array_equal(smoother.samples[~missing], x[~missing])
+
+
+def test_a_bridge_is_the_kalman_smoother_of_its_model():
+    """statsmodels runs the covariance form, on the state of the last `order` samples."""
+    sarimax = pytest.importorskip("statsmodels.tsa.statespace.sarimax")
+    x, missing = resonance(500), np.zeros(500, bool)
+    missing[220:232] = missing[234] = missing[250:253] = True
+    models = Predictors(x, hop=100, order=6)
+    textbook = sarimax.SARIMAX(np.where(missing, np.nan, x), order=(6, 0, 0))
+    expected = textbook.smooth([*-models.a[2, 1:], 1.0]).smoothed_state[0]
+    np.testing.assert_allclose(models.bridge(x, missing), expected, atol=1e-7)
+
+
+def test_errors_of_prediction_in_both_directions():
+    x = resonance(500)
+    models, hop = Predictors(x, hop=100, order=6), slice(200, 300)
+    a = models.a[2]
+    np.testing.assert_allclose(models.squared_errors(x)[hop], lfilter(a, 1, x)[hop] ** 2)
+    backward = lfilter(a, 1, x[::-1])[::-1]
+    np.testing.assert_allclose(models.squared_errors(x, backward=True)[hop], backward[hop] ** 2)
