@@ -10,8 +10,10 @@ from neuroekf_cli.errors import NeuroEKFError, NeuroEKFWarning
 
 if TYPE_CHECKING:
     from neuroekf_cli.api.enhance import Stream, enhance
+    from neuroekf_cli.api.mixing import mix
     from neuroekf_cli.api.models import Model, identify
     from neuroekf_cli.api.scores import evaluate
+    from neuroekf_cli.jobs.enhance_for_programs import enhance_file
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,13 +22,17 @@ __all__ = [
     "NeuroEKFWarning",
     "Stream",
     "enhance",
+    "enhance_file",
     "evaluate",
     "identify",
+    "mix",
 ]
 _HOMES = {
     "api.enhance": ("Stream", "enhance"),
+    "api.mixing": ("mix",),
     "api.models": ("Model", "identify"),
     "api.scores": ("evaluate",),
+    "jobs.enhance_for_programs": ("enhance_file",),
 }
 
 

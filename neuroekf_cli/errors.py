@@ -1,5 +1,6 @@
 """The errors and warnings that users are meant to see."""
 
+import errno
 import inspect
 import warnings
 from collections.abc import Callable, Iterator
@@ -60,10 +61,26 @@ def about(name: object) -> Iterator[None]:
         raise NeuroEKFError(f"{name}: {error}") from error
 
 
+_REMEDIES = {
+    errno.ENOSPC: "Check the free space.",
+    errno.EDQUOT: "Check the free space in your quota.",
+    errno.EFBIG: "It needs more space than one file may have there. Write it elsewhere.",
+    errno.EACCES: "Check the permissions.",
+    errno.EPERM: "Check the permissions.",
+    errno.EROFS: "Choose another folder.",
+    errno.ENAMETOOLONG: "Use a shorter name.",
+    errno.EIO: "Check the drive.",
+}
+
+
+def remedy(error: OSError) -> str:
+    return _REMEDIES.get(error.errno or 0, "Check the path.")
+
+
 def describe(error: OSError) -> str:
     cause = error.strerror or str(error)
     place = f"{error.filename}: " if error.filename else ""
-    return f"{place}{cause}. Check the path, its permissions and the free space."
+    return f"{place}{cause}. {remedy(error)}"
 
 
 def missing_extra(extra: str, purpose: str) -> str:

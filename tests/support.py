@@ -1,7 +1,9 @@
 """Signals and paths that many tests use."""
 
 import importlib.util
+import re
 import shutil
+import subprocess
 import sys
 from functools import cache
 from pathlib import Path
@@ -45,3 +47,10 @@ def decibels(signal, reference):
 
 def snr_gain(clean, noisy, enhanced):
     return decibels(noisy - clean, enhanced - clean)
+
+
+def ebur128(path):
+    """The integrated loudness and the true peak, by ffmpeg."""
+    command = ["ffmpeg", "-nostats", "-i", path, "-af", "ebur128=peak=true", "-f", "null", "-"]
+    summary = subprocess.run(command, capture_output=True, text=True).stderr.split("Summary:")[-1]
+    return [float(re.search(rf"{key}: +(\S+)", summary)[1]) for key in ("I", "Peak")]

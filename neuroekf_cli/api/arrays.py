@@ -30,6 +30,8 @@ def as_frames(samples: ArrayLike, name: str, channels: int | None = None) -> np.
         raise NeuroEKFError(f"{name} is empty.")
     array = array.astype(float, copy=False)
     if array.size and not -limits.MAX_SAMPLE <= array.min() <= array.max() <= limits.MAX_SAMPLE:
+        if np.isfinite(array).all():
+            raise NeuroEKFError(f"{name} holds values over {limits.MAX_SAMPLE:g}. Scale it down.")
         raise NeuroEKFError(f"{name} holds NaN or infinite values. Replace them, with zeros say.")
     return array
 

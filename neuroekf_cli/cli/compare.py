@@ -7,6 +7,10 @@ import click
 from neuroekf_cli.cli import options, output
 from neuroekf_cli.stages.registry import METHODS
 
+# What fits a terminal. The JSON has every score.
+_SHOWN_WITH_CLEAN = ("snr", "si_sdr", "stoi", "pesq_wb", "pesq_nb", "treble_snr", "dnsmos_ovrl")
+_SHOWN_WITHOUT = ("dnsmos_ovrl", "speech_share", "speech_level", "noise_floor", "estimated_snr")
+
 
 @click.command("compare")
 @click.argument("noisy", type=options.PATH)
@@ -49,11 +53,8 @@ def command(
     folder = out or noisy.parent / f"{noisy.stem}.compare"
     result = compare(noisy, clean, methods, folder, plot, overwrite, show=not quiet)
     rows = result["methods"]
-    keys = [
-        key
-        for key in rows[0]
-        if key not in ("output", "speed") and any(r[key] is not None for r in rows)
-    ]
+    shown = ("method", *(_SHOWN_WITH_CLEAN if clean else _SHOWN_WITHOUT))
+    keys = [key for key in rows[0] if key in shown and any(r[key] is not None for r in rows)]
     table = [[*(row[key] for key in keys), row["speed"] and f"{row['speed']:.0f}x"] for row in rows]
     output.finish(
         result,

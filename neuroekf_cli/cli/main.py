@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import glob
 import os
 import signal
 import sys
@@ -44,8 +45,19 @@ for module in (enhance, evaluate, mix, methods, compare, identify, lms, wiener, 
     cli.add_command(module.command)
 
 
+def _expanded(word: str) -> list[str]:
+    """For Windows, whose shells leave * and ? to the program. A name that exists stays as it is."""
+    if os.path.lexists(word) or word.startswith("-"):
+        return [word]
+    word = os.path.expanduser(word)
+    wild = "*" in word or "?" in word
+    return (wild and sorted(glob.glob(word.replace("[", "[[]"), recursive=True))) or [word]
+
+
 def run(arguments: list[str] | None = None) -> int:
     """The exit status: 0 for success, 1 for a failed job, 2 for a wrong command line."""
+    if arguments is None and os.name == "nt":
+        arguments = [name for word in sys.argv[1:] for name in _expanded(word)]
     try:
         with warnings_to(lambda message: output.say(f"Warning: {message}")):
             return cli.main(arguments, prog_name="neuroekf", standalone_mode=False) or 0
@@ -71,7 +83,18 @@ def _interrupt(*_: Any) -> None:
     raise KeyboardInterrupt
 
 
+def _fill_closed_descriptors() -> None:
+    """After `2>&-` an output file would get descriptor 2, and C libraries would print into it."""
+    for descriptor in range(3):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            os.open(os.devnull, os.O_RDWR)
+    sys.stderr = sys.stderr or open(os.devnull, "w")  # noqa: SIM115
+
+
 def main() -> None:
+    _fill_closed_descriptors()
     for name in _BLAS_THREADS:  # Our matrices are small, and `--jobs` decides about threads.
         os.environ.setdefault(name, "1")
     signal.signal(signal.SIGTERM, _interrupt)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from neuroekf_cli.cli import options, output
-from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHODS, Method
+from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHODS, PRESETS, STEPS, Method, Step
 
 
 def _described(method: Method) -> dict[str, Any]:
@@ -39,17 +39,29 @@ def _lines(method: Method) -> Iterator[str]:
     yield ""
 
 
+def _flag(step: Step) -> str:
+    return f"--{step.name} {step.value.attribute.upper()}" if step.value else f"--{step.name}"
+
+
 @click.command("methods")
 @options.as_json
 def command(as_json: bool) -> None:
-    """List the methods of enhance, with their delays and settings."""
+    """List the methods, stages and presets of enhance."""
     result = {
         "default": DEFAULT_METHOD,
         "methods": [_described(method) for method in METHODS.values()],
+        "stages": [
+            {"name": name, "summary": step.summary, "expects": step.value and step.value.expects}
+            for name, step in STEPS.items()
+        ],
+        "presets": [
+            {"name": name, "summary": preset.summary, "flags": preset.flags}
+            for name, preset in PRESETS.items()
+        ],
     }
-    output.finish(
-        result,
-        [line for method in METHODS.values() for line in _lines(method)][:-1],
-        as_json,
-        False,
-    )
+    lines = [line for method in METHODS.values() for line in _lines(method)]
+    lines += ["Stages, in the order in which they run. Each is off unless asked for."]
+    lines += [f"  {_flag(step):16} {step.summary}" for step in STEPS.values()]
+    for name, preset in PRESETS.items():
+        lines += ["", f"--preset {name}: {preset.summary}", f"  {preset.flags}"]
+    output.finish(result, lines, as_json, False)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli.errors import NeuroEKFError, remedy
 
 _BLOCK_SAMPLES = 1 << 16
 
@@ -32,7 +32,7 @@ class Spool:
             except OSError as error:
                 raise NeuroEKFError(
                     f"{self._folder}: cannot store the audio there to measure it "
-                    f"({error.strerror}). It takes 4 bytes a sample; free some space."
+                    f"({error.strerror}). It takes 4 bytes a sample. {remedy(error)}"
                 ) from error
         return self
 

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from neuroekf_cli.errors import warnings_to
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio.reader import open_audio
@@ -16,11 +14,7 @@ from neuroekf_cli.jobs import evaluate, progress
 from neuroekf_cli.jobs.enhance import Job, Task, enhance_file
 from neuroekf_cli.plots import speech
 from neuroekf_cli.stages.options import Options
-
-
-def _warm_up(options: Options, rate: int) -> None:
-    """So that loading or compiling kernels does not count against a method's speed."""
-    options.create(rate, 1).run_array(np.random.default_rng(0).normal(size=(rate // 4, 1)))
+from neuroekf_cli.stages.warm_up import warm_up
 
 
 def compare(
@@ -42,7 +36,7 @@ def compare(
             rate = reader.info.rate
         for method, output in outputs.items():
             options = Options.checked(method)
-            _warm_up(options, rate)
+            warm_up(options.create(rate, 1), rate, 1)
             done = enhance_file(Task(noisy, output, "wav"), Job(options))
             row = {
                 "method": method,

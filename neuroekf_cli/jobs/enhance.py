@@ -2,33 +2,39 @@
 
 from __future__ import annotations
 
+import os
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
-from itertools import count
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from neuroekf_cli.dsp.blocks import FrameQueue, between, tapped
 from neuroekf_cli.dsp.overview import Overview
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic
-from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, choose_encoding
+from neuroekf_cli.io.audio import pcm
+from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, Encoding, choose_encoding
 from neuroekf_cli.io.audio.reader import AudioReader, RawFormat, open_audio
 from neuroekf_cli.io.audio.writer import Sink, create_audio
-from neuroekf_cli.io.spool import Spool
 from neuroekf_cli.jobs import progress
 from neuroekf_cli.plots import speech
+from neuroekf_cli.scoring.moments import MomentFinder, lost_voice_warning
 from neuroekf_cli.stages.chain import Chain
+from neuroekf_cli.stages.finish.headroom import Headroom
 from neuroekf_cli.stages.options import Options, measure_noise
 from neuroekf_cli.stages.protocol import NoiseSample
+from neuroekf_cli.stages.registry import STEPS
+from neuroekf_cli.stages.warm_up import warm_up
 
 Span = tuple[float, float]  # Seconds.
 _PREVIEW_LEAD_SECONDS = 10
+_PROMPT_SECONDS = 0.1  # Who picks a denoiser with less delay than this minds any more.
 _CLIPPED_SHARE = 1e-3
+_SPAN_SLACK_SECONDS = 0.05  # For a length that was read off in round figures.
 
 
 class Task(NamedTuple):
@@ -52,26 +58,27 @@ class Job:
     plot: Path | None = None
 
 
-def _between(blocks: Iterable[np.ndarray], start: int, end: int | None) -> Iterator[np.ndarray]:
-    position = 0
-    for block in blocks:
-        part = block[max(0, start - position) : None if end is None else end - position]
-        position += len(block)
-        if len(part):
-            yield part
-        if end is not None and position >= end:
-            return
+def _noise_stretch(reader: AudioReader, span: Span) -> Iterator[np.ndarray]:
+    """A stretch that takes in the whole recording would have its speech count as noise."""
+    start, end = (round(seconds * reader.info.rate) for seconds in span)
+    slack, lengths = round(_SPAN_SLACK_SECONDS * reader.info.rate), [0]
+    blocks = tapped(reader.blocks(), lambda block: lengths.append(lengths.pop() + len(block)))
+    yield from between(blocks, start, end)
+    next(blocks, None)
+    if lengths[0] < end - slack or (start <= slack and lengths[0] <= end):
+        raise NeuroEKFError(
+            f"it is {lengths[0] / reader.info.rate:.2f} s long, so {span[0]:g} to {span[1]:g} s "
+            "cannot be its noise sample. Give a stretch within it that holds no speech."
+        )
 
 
 def read_noise(path: Path, span: Span | None = None, raw: RawFormat | None = None) -> NoiseSample:
     with open_audio(path, raw) as reader, about(path):
-        rate, blocks = reader.info.rate, reader.blocks()
-        if span:
-            blocks = _between(blocks, round(span[0] * rate), round(span[1] * rate))
-        return measure_noise(blocks, rate)
+        blocks = _noise_stretch(reader, span) if span else reader.blocks()
+        return measure_noise(blocks, reader.info.rate)
 
 
-def _inspected(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+def _inspected(blocks: Iterable[np.ndarray], declips: bool) -> Iterator[np.ndarray]:
     """Pass the blocks on, and say at the end what denoising cannot mend."""
     peak, at_peak, samples = 0.0, 0, 0
     for block in blocks:
@@ -85,111 +92,126 @@ def _inspected(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         yield block
     if not peak:
         warn("it is digital silence. Check the recorder's input.")
-    elif at_peak > max(4, _CLIPPED_SHARE * samples):
-        warn(f"it is clipped ({at_peak / samples:.1%} of its samples). Denoising leaves that.")
+    elif not declips and at_peak > max(4, _CLIPPED_SHARE * samples):
+        warn(f"it is clipped ({at_peak / samples:.1%} of its samples). --declip restores them.")
 
 
-def _tapped(blocks: Iterable[np.ndarray], tap: Sink) -> Iterator[np.ndarray]:
-    for block in blocks:
-        tap(block)
-        yield block
-
-
-def _taker(blocks: Iterator[np.ndarray]) -> Callable[[int], np.ndarray]:
-    """A function that gives the next so many frames."""
-    held: list[np.ndarray] = []
-
-    def take(frames: int) -> np.ndarray:
-        while sum(map(len, held)) < frames:
-            held.append(next(blocks))
-        taken, rest = np.split(np.concatenate(held) if held[1:] else held[0], [frames])
-        held[:] = [rest] if len(rest) else []
-        return taken
-
-    return take
-
-
-def _beside_input(chain: Chain, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """Blocks of (frames, 2, channels): the chain's output, and the frames that it came from."""
-    if isinstance(blocks, Spool):
-        take = _taker(iter(blocks))
-    else:
-        waiting: deque[np.ndarray] = deque()
-        blocks, take = _tapped(blocks, waiting.append), _taker(waiting.popleft() for _ in count())
-    for block in chain.run(blocks):
-        yield np.stack([block, take(len(block))], 1)
-
-
-def _stretch(job: Job, info: AudioInfo, period: int) -> tuple[int, int, int | None]:
+def _stretch(job: Job, info: AudioInfo, chain: Chain) -> tuple[int, int, int | None]:
     """Where denoising begins, and where the output begins and ends."""
     if not job.preview:
         return 0, 0, None
     start, end = (round(seconds * info.rate) for seconds in job.preview)
-    lead = max(0, start - _PREVIEW_LEAD_SECONDS * info.rate)
-    return lead - lead % period, start, end
+    lead = max(0, start - max(_PREVIEW_LEAD_SECONDS * info.rate, chain.history))
+    return lead - lead % chain.period, start, end
 
 
 def _cleaned(
-    reader: AudioReader, job: Job, chain: Chain, removed: Sink | None, before: Overview | None
+    reader: AudioReader, job: Job, chain: Chain, watch: Callable[[np.ndarray, np.ndarray], object]
 ) -> Iterator[np.ndarray]:
-    """The wanted stretch, through the stages that keep its level."""
-    lead, start, end = _stretch(job, reader.info, chain.period)
-    wanted, frames = (start - lead, None if end is None else end - lead), 0
-    blocks: Iterable[np.ndarray] = _inspected(_between(reader.blocks(), lead, None))
+    """The wanted stretch, through the chain. `watch` sees each block before and after."""
+    lead, start, end = _stretch(job, reader.info, chain)
+    blocks: Iterable[np.ndarray] = between(reader.blocks(), lead, None)
+    blocks = _inspected(blocks, declips="declip" in chain.stages)
     if chain.stores:
         blocks = chain.store(blocks)
-    for block in _between(
-        _beside_input(chain, blocks) if removed or before else chain.run(blocks), *wanted
-    ):
-        if removed:
-            removed(block[:, 1] - block[:, 0])
-        if before:
-            before.add(block[:, 1])
-        frames += len(block)
-        yield block[:, 0] if removed or before else block
-    if not frames:
+        inputs = FrameQueue(reader.info.channels, blocks)
+    else:
+        inputs = FrameQueue(reader.info.channels)
+        blocks = tapped(blocks, inputs.put)
+    pairs = (np.stack([inputs.take(len(block)), block], 1) for block in chain.run(blocks))
+    pair = None
+    for pair in between(pairs, start - lead, None if end is None else end - lead):
+        watch(pair[:, 0], pair[:, 1])
+        yield pair[:, 1]
+    if pair is None:
         raise NeuroEKFError(
             f"{reader.name}: it ends before the preview. Choose an earlier stretch."
         )
 
 
+def _is_piped(task: Task) -> bool:
+    return task.input == PIPE or not task.input.is_file()
+
+
 def _chains(
-    task: Task, job: Job, info: AudioInfo, noise: NoiseSample | None, threads: int
+    task: Task, job: Job, info: AudioInfo, encoding: Encoding, threads: int
 ) -> tuple[Chain, Chain]:
-    """What is stored goes beside the output, since the system's temporary folder may be memory."""
-    folder = None if task.output == PIPE else task.output.parent
-    cleaning = job.options.cleaning(info.rate, info.channels, noise, threads)
-    finishing = job.options.finishing(info.rate, info.channels, info.channel_mask, threads)
+    """The stages that keep the level, and those that change it."""
+    options = job.options
+    cleaning = options.cleaning(info.rate, info.channels, job.noise, threads)
+    finishing = options.finishing(info.rate, info.channels, info.channel_mask, threads)
+    lifted = any(STEPS[name].lifts_peaks for name in options.steps)
+    if lifted and not finishing and encoding.subtype not in pcm.FLOATING:
+        from neuroekf_cli.stages.finish.limiter import Limiter
+
+        if _is_piped(task):
+            finishing["limiter"] = Limiter(info.rate, info.channels)
+        else:
+            finishing["headroom"] = Headroom(info.channels)
+    # What is stored goes beside the output, since the system's temporary folder may be memory.
+    folder = None if task.output == PIPE else Path(os.path.realpath(task.output)).parent
     return Chain(cleaning, info.channels, folder), Chain(finishing, info.channels, folder)
+
+
+def _announce_delays(chains: Iterable[Chain], rate: int) -> None:
+    stages = {name: stage for chain in chains for name, stage in chain.stages.items()}
+    if measuring := [name for name, stage in stages.items() if stage.measures]:
+        warn(f"--{measuring[0]} measures first, so the audio is stored until the pipe ends.")
+    elif "denoise" not in stages or stages.pop("denoise").latency < _PROMPT_SECONDS * rate:
+        for name, stage in stages.items():
+            cause = f"--{name}" if name in STEPS else f"the {name}"
+            delay = 1000 * stage.latency / rate
+            warn(f"{cause} looks ahead, which adds up to {delay:.0f} ms of delay.")
 
 
 def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> dict[str, Any]:
     began = time.perf_counter()
-    noise = read_noise(task.input, job.noise_span, job.raw) if job.noise_span else job.noise
+    if job.noise_span:
+        job = replace(job, noise=read_noise(task.input, job.noise_span, job.raw))
     with ExitStack() as stack:
         reader = stack.enter_context(open_audio(task.input, job.raw))
         info, frames = reader.info, 0
+
+        def encoding_of(target: Task) -> Encoding:
+            with about(target.output):
+                return choose_encoding(info, target.kind, job.subtype, job.output_rate)
+
+        encoding = encoding_of(task)
         with about(reader.name):
-            cleaning, finishing = _chains(task, job, info, noise, threads)
-        _, start, end = _stretch(job, info, cleaning.period)
+            cleaning, finishing = _chains(task, job, info, encoding, threads)
+            if _is_piped(task):
+                _announce_delays((cleaning, finishing), info.rate)
+                for spare in _chains(task._replace(output=PIPE), job, info, encoding, 1):
+                    warm_up(spare, info.rate, info.channels)
+        _, start, end = _stretch(job, info, cleaning)
 
         def create(target: Task) -> Sink:
-            with about(target.output):
-                encoding = choose_encoding(info, target.kind, job.subtype, job.output_rate)
-            excerpt = start if job.preview else None
-            return stack.enter_context(create_audio(target.output, info, encoding, excerpt))
+            place = (target.output, info, encoding_of(target), start if job.preview else None)
+            return stack.enter_context(create_audio(*place))
 
         write, removed = create(task), job.removed and create(job.removed)
         before, after = (Overview(info.rate, info.channels) if job.plot else None for _ in range(2))
         length = end - start if end is not None else info.frames
         advance = stack.enter_context(progress.bar(length and length / info.rate, "s", show))
 
-        blocks = _cleaned(reader, job, cleaning, removed, before)
-        for block in finishing.run(_tapped(blocks, lambda part: advance(len(part) / info.rate))):
+        finder = MomentFinder(info.rate)
+
+        def watch(noisy: np.ndarray, cleaned: np.ndarray) -> None:
+            finder.add(noisy, cleaned)
+            if removed:
+                removed(noisy - cleaned)
+            if before:
+                before.add(noisy)
+            advance(len(noisy) / info.rate)
+
+        for block in finishing.run(_cleaned(reader, job, cleaning, watch)):
             write(block)
             if after:
                 after.add(block)
             frames += len(block)
+        moments = finder.moments(offset=start / info.rate)
+        if note := lost_voice_warning(moments):
+            warn(note)
         if job.plot and before and after:
             pictures = {reader.name: before.picture(), "enhanced": after.picture()}
             atomic.write_bytes(job.plot, speech.recordings(pictures))
@@ -200,4 +222,5 @@ def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> 
         "seconds": frames / info.rate,
         "elapsed": time.perf_counter() - began,
         "stages": cleaning.report() | finishing.report(),
+        "moments": moments,
     }

@@ -28,6 +28,7 @@ class Chain(Stage):
         self.stores = any(stage.measures for stage in stages.values())
         self.latency = sys.maxsize if self.stores else sum(s.latency for s in stages.values())
         self.period = math.lcm(*(stage.period for stage in stages.values()))
+        self.history = sum(stage.history for stage in stages.values())
         self._pushed: Spool | None = None  # What `process` gave the first stage that measures.
 
     def store(self, blocks: Iterable[np.ndarray]) -> Spool:

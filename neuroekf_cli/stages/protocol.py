@@ -26,6 +26,7 @@ class Stage(ABC):
 
     latency: int  # The most frames that `process` may hold back.
     period: int = 1  # Analysis windows start at multiples of this, so a preview must too.
+    history: int = 0  # Frames of earlier input that a preview needs, if that is over 10 s.
     measures: bool = False  # It needs `measure`, so a pipe must be stored first.
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:  # noqa: B027

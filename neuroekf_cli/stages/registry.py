@@ -42,6 +42,7 @@ class Step:
     settings: type[Settings] = Settings  # The flag's value is its first field, if it has any.
     guided: bool = False  # It listens to the guide, which it finds as `setup.model`.
     each_microphone: bool = False  # With `--separate-channels` it takes one channel at a time.
+    lifts_peaks: bool = False  # Past full scale, where an integer format would clip them.
 
     @property
     def value(self) -> Key | None:
@@ -58,6 +59,13 @@ class Preset:
     summary: str
     steps: Mapping[str, float | bool]
     max_reduction: float | None = None  # None leaves the method's own.
+
+    @property
+    def flags(self) -> str:
+        """What it stands for."""
+        values = {**self.steps, "max-reduction": self.max_reduction}
+        given = ((name, value) for name, value in values.items() if value is not None)
+        return " ".join(f"--{name}" + ("" if v is True else f" {v:g}") for name, v in given)
 
 
 def _kalman(name: str, summary: str, kind: type[settings.Kalman]) -> Method:
@@ -120,12 +128,20 @@ _STEPS = (
         "Restore the peaks that were clipped.",
         "repair.declip",
         "{samples_mended:,} clipped samples mended",
+        lifts_peaks=True,
     ),
     Step(
         "declick",
         "Mend clicks, crackle and dropouts of up to 6 ms.",
         "repair.declick",
         "{clicks_mended:,} clicks mended",
+    ),
+    Step(
+        "level",
+        "Even out talkers and passages.",
+        "finish.level",
+        "speech levelled by {min_gain_db:+.1f} to {max_gain_db:+.1f} dB",
+        guided=True,
     ),
     Step(
         "loudness",
@@ -137,4 +153,9 @@ _STEPS = (
 )
 STEPS = {step.name: step for step in _STEPS}
 
-PRESETS: dict[str, Preset] = {}
+_REPAIRS = {"declip": True, "declick": True}
+PRESETS = {
+    "podcast": Preset("Ready to publish.", {**_REPAIRS, "level": True, "loudness": -16.0}),
+    "archive": Preset("Mended and gently denoised, with its level and room kept.", _REPAIRS, 12.0),
+    "transcribe": Preset("The fewest word errors in a speech recogniser.", {}, 12.0),
+}

@@ -25,7 +25,7 @@ class EachChannel(Stage):
 
     def __init__(self, parts: list[Stage]) -> None:
         self._parts, self.latency, self.period = parts, parts[0].latency, parts[0].period
-        self.measures = parts[0].measures
+        self.history, self.measures = parts[0].history, parts[0].measures
         self._ready = [np.empty((0, 1)) for _ in parts]
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:
@@ -60,7 +60,7 @@ class PassShort(Stage):
 
     def __init__(self, inner: Stage, least: int, channels: int) -> None:
         self._inner, self.latency, self.period = inner, max(inner.latency, least - 1), inner.period
-        self._least = least
+        self.history, self._least = inner.history, least
         self._held: np.ndarray | None = np.empty((0, channels))
 
     def process(self, block: np.ndarray) -> np.ndarray:

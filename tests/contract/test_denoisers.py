@@ -1,4 +1,4 @@
-"""What every denoiser promises. A new method in the registry is held to all of it."""
+"""What every denoiser promises, beyond `test_stages.py`. A new method is held to all of it."""
 
 import numpy as np
 import pytest
@@ -23,18 +23,10 @@ def test_any_rate_gains_with_no_delay(method, rate):
     assert max(range(-5, 6), key=lambda shift: np.roll(enhanced, shift) @ clean) == 0
 
 
-def test_block_size_does_not_matter_and_latency_holds(method):
-    stream, rng, parts, sent = Stream(8000, method=method), np.random.default_rng(0), [], 0
-    buffer = np.empty(5000)
-    while sent < len(NOISY):
-        block = NOISY[sent : sent + rng.choice([0, 1, 7, 128, 1000, 5000])]
-        buffer[: len(block)], sent = block, sent + len(block)  # As a sound card reuses its buffer.
-        parts.append(stream.process(buffer[: len(block)]))
-        assert sent - sum(map(len, parts)) <= stream.latency
-    assert_allclose(
-        np.concatenate([*parts, stream.flush()]), enhance(NOISY, 8000, method=method), atol=1e-6
+def test_the_listed_delay_is_the_true_one(method):
+    assert Stream(8000, method=method).latency / 8 == pytest.approx(
+        METHODS[method].delay_ms, abs=0.5
     )
-    assert stream.latency / 8 == pytest.approx(METHODS[method].delay_ms, abs=0.5)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 0.01, 3e4])
@@ -111,9 +103,11 @@ def test_hostile_signals_stay_bounded(method):
     assert snr_gain(CLEAN, NOISY, enhanced[-len(CLEAN) :]) > 1
 
 
-def test_extreme_settings_stay_finite(method):
+@pytest.mark.filterwarnings("error")  # A filter that diverges warns, and hands back its input.
+def test_extreme_settings_still_filter(method):
+    noisy = NOISY[3000:7000]
     for name, key in METHODS[method].keys.items():
         ends = key.allowed if name != "kappa" else (-4, key.allowed[1])
         for value in ends if name not in ("order", "hidden") else (ends[0], 12):
-            enhanced = enhance(NOISY[3000:7000], 8000, method=method, settings={name: value})
-            assert np.isfinite(enhanced).all(), (name, value)
+            enhanced = enhance(noisy, 8000, method=method, settings={name: value})
+            assert decibels(enhanced, noisy) < 1, (name, value)

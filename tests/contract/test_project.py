@@ -92,8 +92,10 @@ def test_the_public_surface():
         "NeuroEKFWarning",
         "Stream",
         "enhance",
+        "enhance_file",
         "evaluate",
         "identify",
+        "mix",
     ]
     expected = (
         "rate channels method model max_reduction noise noise_var lag separate_channels settings "

@@ -11,7 +11,7 @@ from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.scoring.loudness import PEAK_REACH, true_peaks
 from neuroekf_cli.stages.protocol import Stage
 
-CEILING_DB = -1.2  # Meters that interpolate otherwise read up to 0.17 dB more.
+CEILING_DB = -1.3  # On the harshest signals, an exact interpolation reads up to 0.25 dB more.
 _CEILING = 10 ** (CEILING_DB / 20)
 _ATTACK_SECONDS, _RELEASE_SECONDS = 0.004, 0.03
 _HOLD_SECONDS = 0.01  # A low voice's pitch period, within which the gain should not move.

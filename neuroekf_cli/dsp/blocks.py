@@ -1,0 +1,54 @@
+"""Streams of (frames, ...) blocks: cut, watched, and queued."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+
+def between(blocks: Iterable[np.ndarray], start: int, end: int | None) -> Iterator[np.ndarray]:
+    position = 0
+    for block in blocks:
+        part = block[max(0, start - position) : None if end is None else end - position]
+        position += len(block)
+        if len(part):
+            yield part
+        if end is not None and position >= end:
+            return
+
+
+def tapped(
+    blocks: Iterable[np.ndarray], tap: Callable[[np.ndarray], object]
+) -> Iterator[np.ndarray]:
+    for block in blocks:
+        tap(block)
+        yield block
+
+
+class FrameQueue:
+    """Blocks go in, and any number of frames comes out. When it runs dry it draws on `source`."""
+
+    def __init__(self, channels: int, source: Iterable[np.ndarray] = ()) -> None:
+        self._blocks: deque[np.ndarray] = deque()
+        self._channels, self._source, self.frames = channels, iter(source), 0
+
+    def put(self, block: np.ndarray) -> None:
+        if len(block):
+            self._blocks.append(block.copy())
+            self.frames += len(block)
+
+    def take(self, frames: int) -> np.ndarray:
+        while self.frames < frames:
+            self.put(next(self._source))
+        out, done = np.empty((frames, self._channels)), 0
+        while done < frames:
+            block = self._blocks.popleft()
+            count = min(len(block), frames - done)
+            out[done : done + count] = block[:count]
+            if count < len(block):
+                self._blocks.appendleft(block[count:])
+            done += count
+        self.frames -= frames
+        return out

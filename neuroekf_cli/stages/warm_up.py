@@ -1,0 +1,21 @@
+"""Compiling and loading, done before live audio arrives or a clock starts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neuroekf_cli.errors import warnings_to
+from neuroekf_cli.stages.chain import Chain
+
+
+def warm_up(spare: Chain, rate: int, channels: int) -> None:
+    """Use up a twin of the real chain, on a clipped buzz with a click: work for every stage."""
+    time = np.arange(rate // 2) / rate
+    buzz = sum(np.sin(2 * np.pi * 140 * k * time + k * k) / k for k in range(1, 12))
+    noise = np.random.default_rng(0).normal(0, 1e-3, (len(time), channels))
+    samples = np.clip((buzz * np.sin(2 * np.pi * time) ** 2)[:, None] / 3 + noise, -0.4, 0.4)
+    samples[len(time) // 5] -= 0.3
+    with warnings_to(lambda _: None):
+        for block in np.split(samples, [1, rate // 100, rate // 25, rate // 18]):
+            spare.process(block)
+        spare.flush()
