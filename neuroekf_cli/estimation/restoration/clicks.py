@@ -23,6 +23,7 @@ _PASSES = 3  # Each fit sees less of the clicks than the one before.
 _OUTLIER, _STILL_OUT = 16.0, 4.0  # Squared errors over their usual size.
 # The least fall in the error, in dB, for a burst of one cell, and its rise for ten times that.
 _CLICK_DB, _DECADE_DB = 24.5, 18.0
+_TREBLE_DB, _ONSET_DB = 2.5, 10.0  # More where clicks stand out more, and where plosives stand.
 _DROPOUT_DB, _JUMP_DB = 10.0, 34.0
 _SMOOTHER_ORDER = 8
 _DOUBT = 10.0  # A click's variance is overstated, since a trace of it is worse than a loss.
@@ -100,6 +101,12 @@ def _in_a_train(starts: np.ndarray, energy: np.ndarray, cell: int) -> np.ndarray
     return np.convolve(even & alike[1:] & alike[:-1], np.ones(3)) > 0
 
 
+def _onsets(x: np.ndarray, starts: np.ndarray, ends: np.ndarray, cell: int) -> np.ndarray:
+    """Bursts after which the sound goes on 15 dB louder than it was."""
+    squares, span = np.square(np.diff(x)), 4 * cell
+    return sums(squares, ends, ends + span) > 30 * sums(squares, starts - span, starts)
+
+
 def _jumps(x: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """For each burst: 1 or −1 if it is one step up or down, `_BOX` if a step and back, else 0."""
     jumps = np.zeros(len(starts), int)
@@ -158,6 +165,7 @@ def find_clicks(samples: np.ndarray, rate: int) -> Clicks:
     left = sums(models.squared_errors(bridged), starts, ends + order) + level
     dropout = sums(frozen, starts, ends) > 0
     needed = _CLICK_DB + _DECADE_DB * np.log10((ends - starts) / cell)
+    needed += _TREBLE_DB * (rate > 24000) + _ONSET_DB * _onsets(bridged, starts, ends, cell)
     sure = energy > left * 10 ** (np.where(dropout, _DROPOUT_DB, needed) / 10)
     jumps = np.zeros(len(starts), int)
     loud = ~dropout & (energy > 100 * level)
