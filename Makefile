@@ -7,7 +7,7 @@ DATA ?= ../shared/data/dev
 PAIRS ?= $(addprefix $(DATA)/,vbdemand48 real48 vbdemand dns2020 real)
 PEERS ?= .venv-peers
 
-.PHONY: demo test lint smoke thesis lab batch bench figures
+.PHONY: demo check test oldest microphone lint smoke thesis lab batch bench figures
 
 demo: $(VENV)/core
 	$(BIN)/neuroekf enhance samples/noisy.wav -o out/demo/enhanced.wav --plot out/demo/enhanced.png --overwrite
@@ -15,8 +15,17 @@ demo: $(VENV)/core
 		--enhanced out/demo/enhanced.wav --report out/demo/report.html --overwrite
 	@echo "Open out/demo/report.html to listen."
 
+check: lint
+	$(BIN)/pytest --quick
+
 test: $(VENV)/dev
 	$(BIN)/pytest
+
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/oldest.txt
+	.venv-oldest/bin/pip install --quiet -c .venv-oldest/oldest.txt -e ".[dev]"
+	.venv-oldest/bin/pytest --quick
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
@@ -32,6 +41,9 @@ thesis: $(VENV)/core
 
 lab: $(VENV)/core
 	$(BIN)/python -m examples.lab out/lab
+
+microphone: $(VENV)/core
+	$(BIN)/python scripts/virtual_microphone.py $(FLAGS)
 
 # Read without expansion, so that a folder's name may hold any character.
 batch: export BATCH_IN = $(value IN)

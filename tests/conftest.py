@@ -18,6 +18,20 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+# `--quick` runs these, but for the tests marked slow.
+QUICK = ("reference/", "contract/", "cli/test_enhance.py", "cli/test_finish.py")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="Only the tests of `make check`.")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        ours = (item for item in items if item.nodeid.removeprefix("tests/").startswith(QUICK))
+        items[:] = [item for item in ours if not item.get_closest_marker("slow")]
+
+
 class Outcome(NamedTuple):
     status: int
     out: str

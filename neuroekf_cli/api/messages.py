@@ -18,7 +18,7 @@ _NOT_VALUES = "and|or|is|in|to|for|of|with|must|needs|takes|can|cannot|does|has|
 _FLAG = re.compile(
     rf"(?<![^\s(`])--(?:(?P<worded>{_WITH_WORD}) (?!(?:{_NOT_VALUES})\b)(?P<word>\w+(?:-\w+)*)"
     r"|(?P<name>[a-z]+(?:-[a-z]+)*)(?: (?P<number>-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|nan|-?inf)\b)?)"
-    r"(?![\w/:]|\.\w)"  # That would be a file's name.
+    r"(?![-\w/:]|\.\w)"  # That would be a file's name.
 )
 
 

@@ -16,7 +16,8 @@ class Chunker:
         self._held = self._start = 0
 
     def push(self, block: np.ndarray, last: bool = False) -> Iterator[tuple[np.ndarray, slice]]:
-        self._parts.append(block.copy())  # The caller may reuse its buffer.
+        if len(block):
+            self._parts.append(block.copy())  # The caller may reuse its buffer.
         self._held += len(block)
         while self._held - self._start >= (1 if last else self._size + self._after):
             held = np.concatenate(self._parts) if len(self._parts) > 1 else self._parts[0]

@@ -9,6 +9,7 @@ from neuroekf_cli.stages import settings
 from neuroekf_cli.stages.settings import Key, Settings
 
 DEFAULT_METHOD = "subband-ekf"
+LIVE_METHOD = "lsa"  # The best of those that can serve a call.
 
 
 @dataclass(frozen=True)

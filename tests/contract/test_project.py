@@ -139,6 +139,7 @@ def test_the_docs_name_every_command_flag_and_setting():
         assert all(f"`{word}`" in text for word in (method.name, *method.keys)), method.name
 
 
+@pytest.mark.slow
 @posix
 @needs("pesq")
 @pytest.mark.parametrize("page", DOCS, ids=lambda path: path.name)
@@ -160,6 +161,7 @@ def test_what_the_docs_show_runs(page, tmp_path):
         assert (page.parent / link).exists(), link
 
 
+@pytest.mark.slow
 @needs("hatchling")
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_an_installed_copy_runs_outside_the_checkout(origin, cli, tmp_path):

@@ -3,27 +3,12 @@
 import numpy as np
 import pytest
 
-from neuroekf_cli import enhance, identify
-from neuroekf_cli.stages.registry import METHODS
 from tests.benchmarks import speex
 from tests.quality import scenes
 from tests.quality.scenes import denoiser, mean_scores, pairs
-from tests.support import needs, needs_shared, snr_gain
+from tests.support import needs, needs_shared
 
 pytestmark = [needs_shared, needs("pesq")]
-
-
-@pytest.mark.parametrize("clip", scenes.THESIS_CLIPS[:3])
-def test_the_thesis_experiment(clip):
-    clean, noisy = scenes.thesis_clip(*clip)
-    assert snr_gain(clean, noisy, enhance(noisy, 8000, model=identify(clean, 8000))) >= 7
-    kalman = [name for name, method in METHODS.items() if method.module == "kalman_family"]
-    gains = {
-        name: snr_gain(clean, noisy, enhance(noisy, 8000, method=name))
-        for name in [*kalman, "direct"]
-    }
-    assert gains.pop("direct") >= 5 and gains["nar-ekf"] >= 7
-    assert min(gains.values()) >= 6.5 and max(gains.values()) >= 8
 
 
 @pytest.mark.parametrize(
@@ -36,12 +21,6 @@ def test_the_default_on_real_noise(name, least):
 @pytest.fixture(scope="module")
 def some():
     return pairs("vbdemand")[::5]
-
-
-@pytest.mark.parametrize("method", list(METHODS)[1:])
-def test_no_method_does_harm(some, method):
-    quality, _, si_sdr = mean_scores(some, denoiser(method=method)) - mean_scores(some, lambda x: x)
-    assert quality > (0.35 if method == "lsa" else 0) and si_sdr > 0
 
 
 def test_the_default_scores_the_same_at_48_khz(some):

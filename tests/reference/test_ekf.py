@@ -95,17 +95,20 @@ def test_ukf_equals_filterpy(lag, spread):
 
 
 def test_secant_jacobian():
-    w, s, P, expected = random_net(), np.zeros(5), np.eye(5), []
-    last, last_value = np.zeros(5), 0.0
-    for k, y in enumerate(Y[:12]):  # Its quotients are so wild that rounding soon takes over.
+    """Its quotients are so wild that rounding soon takes over, so each step is checked alone."""
+    w, last = random_net(), np.zeros(5)
+    state, secant, last_value = ekf.start(w, 5, 5, 0), np.zeros(6), 0.0
+    for k, y in enumerate(Y):
+        s, P = state.x[:5].copy(), state.P.copy()
         A, moved = np.eye(5, k=-1), s - last
         np.divide(net(w, s) - last_value, moved, out=A[0], where=np.abs(moved) > 1e-9)
         last, last_value = s, net(w, s)
-        s, P, _, _ = correct(
-            advance(w, s), A @ P @ A.T + np.diag([Q[k], 0, 0, 0, 0]), np.eye(5)[0], y, R[k]
-        )
-        expected.append(s[0])
-    assert_allclose(run(ekf.start(w, 5, 5, 0), 0, Y[:12], secant=np.zeros(6)), expected, atol=1e-6)
+        prior = A @ P @ A.T + np.diag([Q[k], 0, 0, 0, 0])
+        s, P, _, _ = correct(advance(w, s), prior, np.eye(5)[0], y, R[k])
+        now = slice(k, k + 1)
+        ekf.run(state, Y[now], np.ones(1), Q[now], R[now], 0, np.empty(1), secant, None, None, None)
+        assert_allclose(state.x[:5], s, atol=1e-9)
+        assert_allclose(state.P, P, atol=1e-12 * max(1, prior.max()))
 
 
 def test_joint_filter():

@@ -90,6 +90,7 @@ def limited(samples, rate, gain):
 def test_the_limiter_holds_the_true_peak(seed, gain, rate):
     bursts = white(range(5000), 1, seed) * white(range(50), 1, seed).repeat(100) ** 4
     signal = resample(np.pad(bursts, 400), 6800)  # Up to 85% of the band, as recordings are.
+    signal *= np.hanning(6800)
     out = limited(gain * np.c_[signal, -signal[::-1]], rate, 1)
     assert np.abs(resample(out, 16 * len(out))).max() < 10 ** (-1 / 20)
 

@@ -154,7 +154,8 @@ class KalmanDenoiser(TimeDomainDenoiser):
             _DIVERGED * max(1, ratio) * (np.abs(scene.samples).max() + 1),
         )
         out = self._filter(scene, span)
-        if not (np.abs(out).max() <= limit and np.isfinite(self._state.x).all()):
+        kept = out if self._done else out[self.lag :]  # The rest is from before the recording.
+        if not (np.abs(kept).max(initial=0) <= limit and np.isfinite(self._state.x).all()):
             start, end = (at / self.setup.rate for at in (self._done, self._done + len(out)))
             warn(
                 f"the filter diverged, so {start:.1f} to {end:.1f} s passed unfiltered. "

@@ -17,6 +17,7 @@ MOST_SPREAD_DB = 20.0  # A voice further below the loudest talker is raised only
 _BACKGROUND_DB = 32.0  # And one this far below is not a talker.
 _SILENT = -70.0  # LUFS.
 _FORGETTING_DB = 0.1 * STEP_SECONDS  # Of the loudest talker's level, in each step.
+_FEWEST = 6  # Voiced steps. Under 0.4 s of speech has no level to speak of.
 _SUSTAINED = 16  # Voiced steps that make a talker, and not a shout.
 _CUT_IN_SPEECH, _CUT_IN_PAUSE, _PAUSE = 20.0, 7.0, 4  # What a new passage must earn, in nats.
 _CONSONANTS = 2  # Steps on each side of a vowel that belong to its word.
@@ -103,6 +104,8 @@ class Rider:
         count = span.stop - span.start
         self._loudest -= count * _FORGETTING_DB
         at = np.flatnonzero(powers > 10 ** (max(self._loudest - _BACKGROUND_DB, _SILENT) / 10))
+        if len(at) < _FEWEST and self._loudest == -math.inf:
+            at = at[:0]
         wanted = np.full(len(powers), min(self._resting, self._last or 0.0))
         if len(at):
             wanted = self._with_pauses(self._speech_gains(powers[at], at), at, len(powers))

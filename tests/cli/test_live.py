@@ -1,0 +1,119 @@
+"""Live audio: on a pipe, and through the virtual microphone."""
+
+import select
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from neuroekf_cli import Stream
+from neuroekf_cli.stages.registry import LIVE_METHOD
+from tests import sound_server
+from tests.support import NEUROEKF, decibels, posix, sample
+
+pytestmark = [posix, pytest.mark.slow]
+LIVE = ["enhance", "-", "--raw", "f32le", "--rate", "16000", "-q", "--method", LIVE_METHOD]
+PIPES = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+needs_pulseaudio = pytest.mark.skipif(not sound_server.AVAILABLE, reason="PulseAudio is absent")
+
+
+def ready(pipe):
+    return select.select([pipe], [], [], 300)[0]
+
+
+def test_each_frame_is_written_as_soon_as_it_can_be():
+    twin, noisy = Stream(16000, method=LIVE_METHOD), sample("noisy")[:8000].astype("<f4")
+    with subprocess.Popen([*NEUROEKF, *LIVE], bufsize=0, **PIPES) as live:
+        for block in np.split(noisy, 100):
+            live.stdin.write(block.tobytes())
+            due, received = twin.process(block), b""
+            while len(received) < due.nbytes and ready(live.stdout):
+                received += live.stdout.read(1 << 16)
+            assert np.frombuffer(received, "<f4") == pytest.approx(due, abs=1e-5)
+
+
+def test_all_is_loaded_before_the_first_read():
+    script = """
+import io, sys
+from numba.core import event
+from neuroekf_cli.cli.main import run
+from tests.support import sample
+
+class Microphone(io.BytesIO):
+    def read1(self, size):
+        marks.append((len(recorder.buffer), len(sys.modules)))
+        return super().read1(640)
+
+marks, sys.stdin = [], io.TextIOWrapper(Microphone(sample("noisy").astype("<f4").tobytes()))
+with event.install_recorder("numba:compiler_lock") as recorder:
+    assert run(sys.argv[1:]) == 0
+assert marks[0][0] and marks[0] == marks[-1], (marks[0], marks[-1])
+"""
+    command = [sys.executable, "-c", script, *LIVE]
+    subprocess.run(command, cwd=sound_server.ROOT, stdout=subprocess.DEVNULL, check=True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "saying"),
+    [
+        (["--declick"], "--declick looks ahead, which adds up to"),
+        (["--loudness=-16"], "stored until the pipe ends"),
+    ],
+)
+def test_a_stage_says_at_once_what_it_holds_back(flags, saying):
+    with subprocess.Popen([*NEUROEKF, *LIVE, *flags], **PIPES) as live:
+        assert ready(live.stderr) and saying in live.stderr.readline().decode()
+        out, more = live.communicate(sample("noisy").astype("<f4").tobytes())
+    assert (len(out), more, live.returncode) == (4 * len(sample("noisy")), b"", 0)
+
+
+def test_a_reader_that_goes_away_ends_it_quietly():
+    with subprocess.Popen([*NEUROEKF, *LIVE], bufsize=0, **PIPES) as live:
+        live.stdout.close()
+        live.stdin.write(sample("noisy")[:4000].astype("<f4").tobytes())
+        live.wait(300)  # Though its input is still open.
+        assert live.stderr.read() == b""
+
+
+@pytest.fixture
+def server():
+    with sound_server.server() as own:
+        yield own
+
+
+@needs_pulseaudio
+def test_the_virtual_microphone_is_denoised_and_goes_with_ctrl_c(server):
+    modules = server.pactl("list", "short", "modules")
+    with server.microphone() as script:
+        assert "\tneuroekf\t" in server.pactl("list", "short", "sources")
+        real, virtual = server.both_microphones(sound_server.hissy_speech())
+    assert script.returncode == 0 and server.pactl("list", "short", "modules") == modules
+    # By levels, which a busy machine's gaps do not upset as they would a comparison of samples.
+    quiet, loud = (
+        [np.quantile(levels[levels > 0], share) for levels in map(frame_rms, (virtual, real))]
+        for share in (0.1, 0.9)
+    )
+    assert decibels(*quiet) < -10 and abs(decibels(*loud)) < 3
+
+
+def frame_rms(samples):
+    return samples[: len(samples) // 960 * 960].reshape(-1, 960).std(1)
+
+
+@needs_pulseaudio
+def test_the_virtual_microphone_refuses_and_clears_up(server):
+    def refusal(*flags):
+        script = server.start(*sound_server.SCRIPT, *flags, stderr=subprocess.PIPE, text=True)
+        (line,) = script.communicate()[1].splitlines()
+        assert script.returncode == 1
+        return line
+
+    modules = server.pactl("list", "short", "modules")
+    assert "room.monitor" in refusal("--source", "absent")
+    with server.microphone() as script:
+        assert "exists already" in refusal()
+        script.send_signal(signal.SIGKILL)
+    assert server.start(*sound_server.SCRIPT, "--remove").wait() == 0
+    assert server.pactl("list", "short", "modules") == modules
