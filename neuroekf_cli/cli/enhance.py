@@ -9,6 +9,7 @@ import click
 from neuroekf_cli import limits
 from neuroekf_cli.cli import options, output
 from neuroekf_cli.cli.options import PATH
+from neuroekf_cli.io.audio import bitrate
 from neuroekf_cli.io.audio.formats import EXTENSIONS
 from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHODS, PRESETS, STEPS
 
@@ -84,6 +85,7 @@ def _job(tasks: list[Task], given: dict[str, Any]) -> Job:
         preview=given["preview"],
         subtype=given["subtype"] and given["subtype"].upper(),
         output_rate=given["output_rate"],
+        bitrate=None if given["bitrate"] is None else bitrate.parse(given["bitrate"]),
         raw=raw,
         removed=removed and plan.named_output(first.input, removed, None),
         plot=given["plot"],
@@ -174,6 +176,9 @@ def _summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
     help="wav, flac, mp3, opus, m4a, ...  [default: the input's]",
 )
 @click.option("--subtype", metavar="S", help="PCM_16, PCM_24, FLOAT, ...  [default: the input's]")
+@click.option(
+    "--bitrate", metavar="KBPS", help="Of a lossy output, as 128k.  [default: about the input's]"
+)
 @click.option("--output-rate", type=_RATE, metavar="HZ", help="Resample the output.")
 @click.option(
     "--files-from", type=PATH, metavar="LIST", help="Read the inputs from a file, one to a line."
@@ -233,7 +238,7 @@ def command(
     result["settings"] |= {
         key: given[key] for key in ("noise", "preview", "subtype", "output_rate")
     }
-    result["settings"]["format"] = given["kind"]
+    result["settings"] |= {"format": given["kind"], "bitrate": job.bitrate}
     output.finish(
         result, _summary(records, counts), as_json, quiet, piped=str(tasks[0].output) == "-"
     )

@@ -56,6 +56,7 @@ class Job:
     raw: RawFormat | None = None
     removed: Task | None = None
     plot: Path | None = None
+    bitrate: int | None = None
 
 
 def _noise_stretch(reader: AudioReader, span: Span) -> Iterator[np.ndarray]:
@@ -172,11 +173,11 @@ def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> 
         reader = stack.enter_context(open_audio(task.input, job.raw))
         info, frames = reader.info, 0
 
-        def encoding_of(target: Task) -> Encoding:
+        def encoding_of(target: Task, bitrate: int | None = None) -> Encoding:
             with about(target.output):
-                return choose_encoding(info, target.kind, job.subtype, job.output_rate)
+                return choose_encoding(info, target.kind, job.subtype, job.output_rate, bitrate)
 
-        encoding = encoding_of(task)
+        encoding = encoding_of(task, job.bitrate)
         with about(reader.name):
             cleaning, finishing = _chains(task, job, info, encoding, threads)
             if _is_piped(task):
@@ -185,11 +186,12 @@ def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> 
                     warm_up(spare, info.rate, info.channels)
         _, start, end = _stretch(job, info, cleaning)
 
-        def create(target: Task) -> Sink:
-            place = (target.output, info, encoding_of(target), start if job.preview else None)
-            return stack.enter_context(create_audio(*place))
+        def create(target: Task, encoding: Encoding, relevelled: bool = False) -> Sink:
+            place = (target.output, info, encoding, start if job.preview else None)
+            return stack.enter_context(create_audio(*place, relevelled))
 
-        write, removed = create(task), job.removed and create(job.removed)
+        write = create(task, encoding, relevelled=bool(finishing.stages))
+        removed = job.removed and create(job.removed, encoding_of(job.removed))
         before, after = (Overview(info.rate, info.channels) if job.plot else None for _ in range(2))
         length = end - start if end is not None else info.frames
         advance = stack.enter_context(progress.bar(length and length / info.rate, "s", show))

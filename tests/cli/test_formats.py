@@ -15,19 +15,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import neuroekf_cli
 from neuroekf_cli.io.audio import wav_writer
 from neuroekf_cli.io.audio.reader import read_audio
+from tests.media import ffmpeg, probe
 from tests.support import SAMPLES, SHARED, needs_ffmpeg, needs_shared, posix, sample
 
 UNCHANGED = "--method lsa --max-reduction 0"
 ODD_FILES = SHARED / "audio-files"
-
-
-def ffmpeg(*arguments):
-    return subprocess.check_output(["ffmpeg", "-v", "error", *" ".join(arguments).split()])
-
-
-def probe(path):
-    command = ["ffprobe", "-v", "error", "-of", "json", "-show_streams", "-show_format", path]
-    return json.loads(subprocess.check_output(command))
 
 
 @needs_shared

@@ -6,36 +6,30 @@ Within one kind of container they are copied as stored. Between kinds, the commo
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import IO
 
-from neuroekf_cli.io.audio import ogg
+from neuroekf_cli.io.audio import boxes, comments, flac, id3, layout, ogg, positions
 from neuroekf_cli.io.audio.formats import AudioInfo, Chunk, Encoding, family
+from neuroekf_cli.io.audio.survey import read_at
 from neuroekf_cli.io.audio.wav_header import MAX_METADATA_BYTES
-from neuroekf_cli.io.audio.wav_writer import pack
+from neuroekf_cli.io.audio.wav_writer import pack, unpack
 
 _INFO_NAMES = {"title": b"INAM", "artist": b"IART", "album": b"IPRD", "comment": b"ICMT"}
 _INFO_NAMES |= {"date": b"ICRD", "genre": b"IGNR", "copyright": b"ICOP", "software": b"ISFT"}
 _INFO_NAMES |= {"tracknumber": b"ITRK"}
-_TIME_REFERENCE = 338  # Where bext holds its samples since midnight (EBU Tech 3285).
-_POSITIONAL = (b"cue ", b"smpl", b"plst", b"MARK", b"\x05")  # They count in samples.
-_AIFF_CHUNKS = (b"ID3 ", b"COMT", b"MARK", b"CHAN", b"NAME", b"AUTH", b"ANNO", b"(c) ")
+_AIFF_CHUNKS = (b"ID3 ", b"COMT", b"MARK", b"NAME", b"AUTH", b"ANNO", b"(c) ")
 _FLAC_BLOCKS = (b"\x02", b"\x04", b"\x05", b"\x06")  # Application, comments, cue sheet, picture.
-
-
-def _unpack(data: bytes) -> Iterator[Chunk]:
-    at = 0
-    while at + 8 <= len(data):
-        name, size = struct.unpack_from("<4sI", data, at)
-        yield name, data[at + 8 : at + 8 + size]
-        at += 8 + size + size % 2
+_MASK_KEY = b"WAVEFORMATEXTENSIBLE_CHANNEL_MASK="
+_CAF_OPENING = 52  # The file's header and its description, which must come first.
 
 
 def wav_tags(chunks: Iterable[Chunk]) -> dict[str, str]:
     lists = (body[4:] for name, body in chunks if name == b"LIST" and body.startswith(b"INFO"))
-    found = {name: text.partition(b"\0")[0] for body in lists for name, text in _unpack(body)}
+    found = {name: text.partition(b"\0")[0] for body in lists for name, text in unpack(body)}
     tags = {}
     for tag, name in _INFO_NAMES.items():
         if text := found.get(name):
@@ -46,98 +40,90 @@ def wav_tags(chunks: Iterable[Chunk]) -> dict[str, str]:
     return tags
 
 
-def _flac_blocks(file: IO[bytes]) -> Iterator[Chunk]:
-    last = file.read(4) != b"fLaC"
-    while not last and len(opening := file.read(4)) == 4 and file.tell() < MAX_METADATA_BYTES:
-        last = opening[0] >= 128
-        yield bytes([opening[0] & 127]), file.read(int.from_bytes(opening[1:], "big"))
-
-
-def _id3(file: IO[bytes]) -> bytes:
-    """The ID3v2 tag at the file's start, if any. The file is left just after it."""
-    opening = file.read(10)
-    if len(opening) < 10 or not opening.startswith(b"ID3"):
-        file.seek(0)
-        return b""
-    size = sum((byte & 127) << (7 * (3 - i)) for i, byte in enumerate(opening[6:]))
-    return opening + file.read(min(size + (10 if opening[5] & 16 else 0), MAX_METADATA_BYTES))
-
-
-def _aiff_chunks(file: IO[bytes]) -> Iterator[Chunk]:
-    file.seek(12)
-    for _ in range(100):
-        if len(opening := file.read(8)) < 8:
-            return
-        name, size = struct.unpack(">4sI", opening)
-        after = file.tell() + size + size % 2
-        if name in _AIFF_CHUNKS and size < MAX_METADATA_BYTES:
-            yield name, file.read(size)
-        file.seek(after)
+def _leading_id3(file: IO[bytes]) -> list[Chunk]:
+    size = id3.length(read_at(file, 0, 10))
+    tag = read_at(file, 0, size) if size <= MAX_METADATA_BYTES else b""
+    return [(b"ID3 ", tag)] if any(tag[10:]) else []
 
 
 def read_chunks(file: IO[bytes], container: str) -> tuple[Chunk, ...]:
-    """The stored metadata of a FLAC, MP3, Ogg or AIFF file."""
-    file.seek(0)
+    """The stored metadata of a FLAC, MP3, Ogg, AIFF or CAF file."""
     if container == "FLAC":
-        return tuple(block for block in _flac_blocks(file) if block[0] in _FLAC_BLOCKS)
-    if container == "MP3" and (tag := _id3(file)):
-        return ((b"ID3 ", tag),)
-    if container == "OGG" and (comments := ogg.read_comments(file)):
-        return ((b"tags", comments),)
-    return tuple(_aiff_chunks(file)) if container == "AIFF" else ()
+        return (*_leading_id3(file), *(b for b in flac.blocks(file) if b[0] in _FLAC_BLOCKS))
+    if container == "MP3":
+        return tuple(_leading_id3(file))
+    if container == "OGG" and (packets := ogg.read_headers(file)):
+        body = packets[1][8 if packets[1].startswith(b"OpusTags") else 7 :]
+        return ((b"tags", comments.pack(*comments.parse(body))),)
+    return tuple(boxes.bodies(file, {"AIFF": _AIFF_CHUNKS, "CAF": (b"info",)}.get(container, ())))
 
 
-def _rescaled_cues(body: bytes, ratio: float) -> bytes:
-    cues = bytearray(body)
-    for point in range(4, len(body) - 23, 24):
-        for at in (point + 4, point + 20):
-            position = round(struct.unpack_from("<I", body, at)[0] * ratio)
-            struct.pack_into("<I", cues, at, min(position, 0xFFFFFFFF))
-    return bytes(cues)
+def read_layout(file: IO[bytes], info: AudioInfo) -> layout.Names:
+    """The channels' names in the file's own order, for the formats that libsndfile reads."""
+    if info.container == "OGG":
+        named = all(map(ogg.names_its_channels, ogg.read_headers(file)[:1]))
+        return layout.implied(layout.VORBIS, info.channels) if named else ()
+    if info.container == "FLAC":
+        for entry in comments.parse(dict(info.chunks).get(flac.COMMENTS, b""))[1]:
+            if stated := re.fullmatch(_MASK_KEY + rb"0X([0-9A-F]{1,8})", entry.upper()):
+                return layout.names_of(int(stated[1], 16))
+        return layout.implied(layout.FLAC, info.channels)
+    if info.subtype.startswith("ALAC"):
+        return layout.implied(layout.ALAC, info.channels)
+    stated_layouts = boxes.bodies(file, (b"CHAN", b"chan"))
+    return layout.from_core_audio(stated_layouts[0][1]) if stated_layouts else ()
 
 
 def chunks_for(source: AudioInfo, target: Encoding, start: int | None) -> list[Chunk]:
     """What an output carries. `start` is the first frame of an excerpt, or None for the whole."""
-    if family(source.container) != family(target.container):
-        known = [
-            (_INFO_NAMES[k], v.encode() + b"\0") for k, v in source.tags.items() if k in _INFO_NAMES
-        ]
-        wanted = known and family(target.container) == "WAV"
-        return [(b"LIST", b"INFO" + pack(known))] if wanted else []
-    ratio, chunks = target.rate / source.rate, []
-    for name, body in source.chunks:
-        if name == b"bext" and len(body) >= _TIME_REFERENCE + 8:
-            time = struct.unpack_from("<Q", body, _TIME_REFERENCE)[0] + (start or 0)
-            stamp = struct.pack("<Q", time * target.rate // source.rate % 2**64)
-            body = body[:_TIME_REFERENCE] + stamp + body[_TIME_REFERENCE + 8 :]
-        elif name == b"cue " and start is None:
-            body = _rescaled_cues(body, ratio)
-        elif name in _POSITIONAL and (start is not None or ratio != 1):
-            continue
-        chunks.append((name, body))
-    return chunks
+    container = family(target.container)
+    if family(source.container) == container and source.chunks:
+        return list(positions.follow(source, target, start))
+    if container in ("MP3", "AIFF") and (tag := id3.build(source.tags)):
+        return [(b"ID3 ", tag)]
+    known = [
+        (_INFO_NAMES[k], v.encode() + b"\0") for k, v in source.tags.items() if k in _INFO_NAMES
+    ]
+    return [(b"LIST", b"INFO" + pack(known))] if known and container == "WAV" else []
 
 
-def needs_copy(container: str, chunks: list[Chunk]) -> bool:
-    return bool(chunks) or container == "OGG"
+def needs_copy(container: str, chunks: list[Chunk], mask: int | None) -> bool:
+    return bool(chunks or mask) or container == "OGG"
+
+
+def _flac_opening(plain: IO[bytes], chunks: list[Chunk], mask: int | None) -> bytes:
+    description, *written = flac.blocks(plain)
+    blocks = [chunk for chunk in chunks if chunk[0] != b"ID3 "] or written
+    vendor, entries = comments.parse(dict(blocks).get(flac.COMMENTS, b""))
+    stale = [entry for entry in entries if entry.upper().startswith(_MASK_KEY)]
+    if mask or stale:
+        entries = [entry for entry in entries if entry not in stale]
+        entries += [_MASK_KEY + b"0x%04X" % mask] if mask else []
+        blocks = [block for block in blocks if block[0] != flac.COMMENTS]
+        blocks.insert(0, (flac.COMMENTS, comments.pack(vendor, entries)))
+    return dict(chunks).get(b"ID3 ", b"") + flac.pack([description, *blocks])
 
 
 def copy_with_chunks(
-    plain: IO[bytes], target: IO[bytes], container: str, chunks: list[Chunk]
+    plain: IO[bytes], target: IO[bytes], container: str, chunks: list[Chunk], mask: int | None
 ) -> None:
-    """Copy a file that libsndfile wrote, putting in the metadata that it cannot write."""
+    """Copy a file that libsndfile wrote, putting in the metadata and layout that it cannot."""
     if container == "OGG":
         ogg.copy_with_comments(plain, target, chunks[0][1] if chunks else None)
         return
+    if mask and container in ("AIFF", "CAF"):
+        chunks = [
+            (b"CHAN" if container == "AIFF" else b"chan", layout.to_core_audio(mask)),
+            *chunks,
+        ]
     if container == "FLAC":
-        blocks = [[*_flac_blocks(plain)][0], *chunks]  # noqa: RUF015 (reads past them all)
-        target.write(b"fLaC")
-        for index, (kind, body) in enumerate(blocks, 1):
-            last = 128 * (index == len(blocks))
-            target.write(bytes([kind[0] | last]) + len(body).to_bytes(3, "big") + body)
+        target.write(_flac_opening(plain, chunks, mask))
     elif container == "MP3":
-        _id3(plain)
+        plain.seek(id3.end_of_tags(plain))
         target.write(chunks[0][1])
+    elif container == "CAF":
+        target.write(plain.read(_CAF_OPENING))
+        target.writelines(name + struct.pack(">Q", len(body)) + body for name, body in chunks)
     shutil.copyfileobj(plain, target)
     if container in ("AIFF", "WAV"):
         order = ">" if container == "AIFF" else "<"

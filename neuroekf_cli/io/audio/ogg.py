@@ -1,4 +1,4 @@
-"""The comment packet of an Ogg Vorbis or Opus file, of which libsndfile keeps ten tags only."""
+"""Ogg's pages: the links of a chain, damage, and the comments, of which libsndfile keeps ten."""
 
 from __future__ import annotations
 
@@ -7,10 +7,28 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
+from neuroekf_cli.io.audio.survey import (
+    CUT_OFF,
+    HARMLESS_BYTES,
+    Part,
+    Survey,
+    find,
+    read_at,
+    size_of,
+)
+
 _PAGE = struct.Struct("<4sBBqIIIB")
 _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _SERIAL = 0x6E656B66  # libsndfile's is random, so equal runs would give unequal files.
 _MAX_HEADER_PAGES = 512
+_FIRST, _LAST = 2, 4  # A page's flags.
+
+
+def _checksum(page: bytes) -> bytes:
+    """Ogg's is zlib's with all bits mirrored, and no inversions."""
+    blank = page[:22] + bytes(4) + page[26:]
+    mirrored = zlib.crc32(blank.translate(_REVERSED_BITS), 0xFFFFFFFF) ^ 0xFFFFFFFF
+    return mirrored.to_bytes(4, "big").translate(_REVERSED_BITS)
 
 
 class _Page(NamedTuple):
@@ -22,9 +40,7 @@ class _Page(NamedTuple):
     def packed(self, number: int) -> bytes:
         fields = (b"OggS", 0, self.flags, self.granule, _SERIAL, number, 0, len(self.lacing))
         page = _PAGE.pack(*fields) + self.lacing + self.body
-        # Ogg's checksum is zlib's with all bits mirrored, and no inversions.
-        mirrored = zlib.crc32(page.translate(_REVERSED_BITS), 0xFFFFFFFF) ^ 0xFFFFFFFF
-        return page[:22] + mirrored.to_bytes(4, "big").translate(_REVERSED_BITS) + page[26:]
+        return page[:22] + _checksum(page) + page[26:]
 
 
 def _pages(file: IO[bytes]) -> Iterator[_Page]:
@@ -49,9 +65,66 @@ def _header_packets(pages: Iterator[_Page]) -> list[bytes]:
     return []
 
 
-def read_comments(file: IO[bytes]) -> bytes | None:
-    packets = _header_packets(_pages(file))
-    return packets[1] if packets else None
+def read_headers(file: IO[bytes]) -> list[bytes]:
+    file.seek(0)
+    return _header_packets(_pages(file))
+
+
+def nominal_bitrate(identification: bytes) -> int | None:
+    """What a Vorbis encoder's quality stands for. Its true rate follows the sound."""
+    stated = int.from_bytes(identification[20:24], "little", signed=True)
+    return stated if identification.startswith(b"\1vorbis") and stated > 0 else None
+
+
+def names_its_channels(identification: bytes) -> bool:
+    """Opus's mapping families past 1 are ambisonics, or channels without a meaning."""
+    return not identification.startswith(b"OpusHead") or identification[18:19] <= b"\1"
+
+
+def _intact_page(file: IO[bytes], position: int) -> bytes:
+    page = read_at(file, position, _PAGE.size)
+    if len(page) < _PAGE.size or not page.startswith(b"OggS"):
+        return b""
+    lacing = file.read(page[-1])
+    page += lacing + file.read(sum(lacing))
+    return page if page[22:26] == _checksum(page) else b""
+
+
+def survey(file: IO[bytes]) -> Survey | None:
+    if read_at(file, 0, 4) != b"OggS":
+        return None
+    found, end = Survey(), size_of(file)
+    position = start = expected = 0
+    flags, sounding, holed = _LAST, False, False  # Of the link that is being walked.
+
+    def end_link() -> None:
+        found.add(Part([range(start, position)], holed=holed))
+        if not flags & _LAST:
+            found.damage = found.damage or CUT_OFF
+
+    while position < end:
+        if not (page := _intact_page(file, position)):
+            later = (at for at in find(file, b"OggS", position + 1) if _intact_page(file, at))
+            resumed = next(later, end)
+            if resumed < end and not _intact_page(file, resumed)[5] & _FIRST:
+                found.damage, holed = f"it is damaged at byte {position:,}", True
+            elif resumed - position > HARMLESS_BYTES and read_at(file, position, 3) != b"ID3":
+                found.damage = found.damage or CUT_OFF
+            position = resumed
+            continue
+        _, _, kind, granule, _, number, _, segments = _PAGE.unpack_from(page)
+        if kind & _FIRST and position:
+            if flags & _FIRST:  # Streams side by side, as in a video.
+                return Survey([Part([range(end)])], needs_ffmpeg=True)
+            end_link()
+            start, sounding, holed = position, False, False
+        if sounding and number != expected and not holed:
+            found.damage, holed = f"pages are missing at byte {position:,}", True
+        sounding |= granule > 0
+        found.audio_bytes += sounding * (len(page) - _PAGE.size - segments)
+        flags, expected, position = kind, number + 1, position + len(page)
+    end_link()
+    return found
 
 
 def _paged(packet: bytes) -> Iterator[_Page]:
@@ -64,10 +137,11 @@ def _paged(packet: bytes) -> Iterator[_Page]:
 def copy_with_comments(source: IO[bytes], target: IO[bytes], comments: bytes | None) -> None:
     pages = _pages(source)
     packets = _header_packets(pages)
-    if comments and comments[:7] == packets[1][:7]:  # The same codec.
-        packets[1] = comments
+    if comments is not None:
+        vorbis = packets[1].startswith(b"\3vorbis")
+        packets[1] = b"\3vorbis" + comments + b"\1" if vorbis else b"OpusTags" + comments
     headers = [page for packet in packets for page in _paged(packet)]
-    headers[0] = headers[0]._replace(flags=2)  # The stream's first page.
+    headers[0] = headers[0]._replace(flags=_FIRST)
     for number, page in enumerate(headers):
         target.write(page.packed(number))
     for number, page in enumerate(pages, len(headers)):

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterator
 from functools import cache
+from typing import IO
 
 import numpy as np
 import soundfile as sf
@@ -49,6 +51,31 @@ def decode(data: bytes, subtype: str, channels: int, order: str = "<") -> np.nda
     else:
         samples = np.frombuffer(data, f"{order}i{width}") * 2.0 ** (1 - 8 * width)
     return samples.reshape(-1, channels)
+
+
+def block_frames(channels: int) -> int:
+    return max(1, (1 << 16) // channels)
+
+
+def blocks(
+    stream: IO[bytes],
+    subtype: str,
+    channels: int,
+    order: str = "<",
+    size: int | None = None,
+    rest: bytes = b"",
+) -> Iterator[np.ndarray]:
+    """Whole frames as soon as they arrive, so that a live pipe is not held up."""
+    frame_bytes = WIDTHS[subtype] * channels
+    read = getattr(stream, "read1", stream.read)
+    block_bytes = block_frames(channels) * frame_bytes
+    while size != 0 and (data := read(block_bytes if size is None else min(size, block_bytes))):
+        size = None if size is None else size - len(data)
+        data = rest + data
+        whole = len(data) - len(data) % frame_bytes
+        rest = data[whole:]
+        if whole:
+            yield decode(data[:whole], subtype, channels, order)
 
 
 def quantise(samples: np.ndarray, subtype: str) -> tuple[np.ndarray, int]:

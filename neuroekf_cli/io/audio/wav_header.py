@@ -88,7 +88,7 @@ def _broken(cause: str) -> NeuroEKFError:
     return NeuroEKFError(f"the WAV header is damaged ({cause}). {_REMEDY}")
 
 
-def _read_format(header: WavHeader, body: bytes) -> None:
+def read_format(header: WavHeader, body: bytes) -> None:
     if len(body) < 16:
         raise _broken("its format chunk is too short")
     header.tag, header.channels, header.rate, _, header.block_align, header.bits = (
@@ -108,6 +108,11 @@ def _read_format(header: WavHeader, body: bytes) -> None:
         )
 
 
+def _is_placeholder(size: int, frame_bytes: int) -> bool:
+    """SoX rounds its own down to whole frames."""
+    return any(size in (usual, usual - usual % frame_bytes) for usual in _STREAMING_SIZES)
+
+
 def read(stream: IO[bytes], start: bytes) -> WavHeader:
     """Read up to the audio without seeking. `start` is the 12 bytes already read."""
     header = WavHeader(">" if start[:4] == b"RIFX" else "<")
@@ -124,7 +129,7 @@ def read(stream: IO[bytes], start: bytes) -> WavHeader:
             header.data_start = position
             if long_size is not None and size == UNKNOWN_SIZE:
                 header.data_bytes = long_size
-            elif size not in _STREAMING_SIZES:
+            elif not _is_placeholder(size, header.block_align):
                 header.data_bytes = size
             return header
         position += size + size % 2
@@ -132,7 +137,7 @@ def read(stream: IO[bytes], start: bytes) -> WavHeader:
             raise _broken(f"over {MAX_METADATA_BYTES >> 20} MiB stand before the audio")
         body = stream.read(size + size % 2)[:size]
         if name == b"fmt ":
-            _read_format(header, body)
+            read_format(header, body)
         elif name == b"ds64" and len(body) >= 16:
             header.container, (long_size,) = "RF64", struct.unpack_from("<Q", body, 8)
         elif name not in _NOT_METADATA:
@@ -152,6 +157,8 @@ def _trailing_chunks(file: IO[bytes], order: str, position: int, end: int) -> li
         if not all(32 <= letter < 127 for letter in name) or position + 8 + size > end:
             # Loud audio can pass for one chunk, but then leaves much unexplained.
             return chunks if opens_metadata(name) or (whole and end - position < 1 << 16) else None
+        if name in (b"RIFF", b"data") and size > 1024:  # More audio.
+            return None
         if name not in _NOT_METADATA and name not in (b"fmt ", b"ds64") and size <= budget:
             chunks.append((name, file.read(size)))
             budget -= size

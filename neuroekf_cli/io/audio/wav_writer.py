@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import errno
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import IO
 
 import numpy as np
 
+from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io.audio import pcm
 from neuroekf_cli.io.audio.formats import AudioInfo, Chunk, Encoding
 from neuroekf_cli.io.audio.wav_header import EXTENSIBLE, SUBTYPES, UNKNOWN_SIZE
@@ -23,6 +23,14 @@ def pack(chunks: Iterable[Chunk], order: str = "<") -> bytes:
         name + struct.pack(f"{order}I", len(body)) + body + b"\0" * (len(body) % 2)
         for name, body in chunks
     )
+
+
+def unpack(data: bytes) -> Iterator[Chunk]:
+    at = 0
+    while at + 8 <= len(data):
+        name, size = struct.unpack_from("<4sI", data, at)
+        yield name, data[at + 8 : at + 8 + size]
+        at += 8 + size + size % 2
 
 
 class WavWriter:
@@ -62,7 +70,7 @@ class WavWriter:
         total = 4 + 36 * self._reserve + len(middle) + 8 + self._bytes + self._bytes % 2
         long = final and (total > RIFF_LIMIT or self._encoding.container == "RF64")
         if long and not self._reserve:
-            raise OSError(errno.EFBIG, "it passed 4 GiB unexpectedly; add --format rf64")
+            raise NeuroEKFError("it passed 4 GiB unexpectedly. Add --format rf64.")
         if long:
             middle = pack([(b"ds64", struct.pack("<QQQI", total, self._bytes, frames, 0))]) + middle
         elif self._reserve:

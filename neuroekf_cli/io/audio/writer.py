@@ -4,34 +4,30 @@ from __future__ import annotations
 
 import errno
 import shutil
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 import numpy as np
-import soundfile as sf
 
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.io import atomic
-from neuroekf_cli.io.audio import ffmpeg, metadata, pcm
-from neuroekf_cli.io.audio.formats import (
-    FFMPEG_MUXERS,
-    PIPE,
-    AudioInfo,
-    Chunk,
-    Encoding,
-    family,
-    library_name,
+from neuroekf_cli.io import atomic, pipes
+from neuroekf_cli.io.audio import (
+    ffmpeg_writer,
+    layout,
+    library_writer,
+    loudness_tags,
+    metadata,
+    pcm,
 )
+from neuroekf_cli.io.audio.formats import FFMPEG_MUXERS, PIPE, AudioInfo, Chunk, Encoding, family
 from neuroekf_cli.io.audio.wav_writer import WavWriter
 
 Sink = Callable[[np.ndarray], object]
-_LARGEST_WRITE = 1 << 14  # One huge write can crash the Vorbis encoder.
-_SET_ADD_PEAK_CHUNK = 0x1050
-_AIFF_LIMIT = 2**32 - 2**20
+_CODEC_LAYOUTS = {"vorbis": layout.VORBIS, "opus": layout.VORBIS, "aac": layout.AAC}
+_CODEC_LAYOUTS |= {"alac": layout.ALAC}
 
 
 @contextmanager
@@ -43,117 +39,126 @@ def _own_sink(
     writer.finish()
 
 
-def _check_complete(path: Path, target: Encoding, frames: int) -> None:
-    """libsndfile's encoders do not all report a full disk."""
-    size = path.stat().st_size
-    if target.container == "AIFF" and size > _AIFF_LIMIT:
-        raise NeuroEKFError("AIFF ends at 4 GiB. Add --format wav.")
-    with path.open("r+b", buffering=0) as file:  # Where there was no room, there still is none.
-        file.seek(size)
-        file.write(bytes(1 << 13))
-        file.write(b"\0")
-        file.truncate(size)
-    if sf.info(library_name(path)).frames < frames and target.subtype not in pcm.LOSSY:
-        raise OSError(errno.EIO, "the file came out short")
-
-
 @contextmanager
-def _library_sink(
-    partial: Path, source: AudioInfo, target: Encoding, chunks: list[Chunk]
-) -> Iterator[Sink]:
-    container, frames = family(target.container), 0
-    with ExitStack() as stack:
-        plain = partial
-        if metadata.needs_copy(container, chunks):
-            plain = partial.with_suffix(".plain.part")
-            stack.callback(plain.unlink, missing_ok=True)
-        settings = (target.rate, source.channels, target.subtype, None, container)
-        try:
-            with sf.SoundFile(library_name(plain), "w", *settings) as file:
-                # The peak chunk holds the time of day, so equal runs would give unequal files.
-                sf._snd.sf_command(file._file, _SET_ADD_PEAK_CHUNK, sf._ffi.NULL, 0)
-                for tag, text in source.tags.items() if container == "OGG" or not chunks else ():
-                    with suppress(sf.SoundFileError):  # Not every container has every tag.
-                        setattr(file, tag, text)
-
-                def write(block: np.ndarray) -> None:
-                    nonlocal frames
-                    frames += len(block)
-                    for at in range(0, len(block), _LARGEST_WRITE):
-                        try:
-                            file.write(block[at : at + _LARGEST_WRITE])
-                        except AssertionError:  # How soundfile reports a short write.
-                            raise OSError(errno.EIO, "a write was cut short") from None
-
-                yield write
-            _check_complete(plain, target, frames)
-        except sf.LibsndfileError as error:
-            raise NeuroEKFError(
-                f"cannot write {container} {target.subtype} ({error.error_string.rstrip('.')}). "
-                "Check the free space, or add --format wav --subtype PCM_16."
-            ) from error
-        if plain != partial:
-            with plain.open("rb") as written, partial.open("wb") as final:
-                metadata.copy_with_chunks(written, final, container, chunks)
-
-
-@contextmanager
-def _spooled_to_stdout() -> Iterator[Path]:
+def _spooled(stream: IO[bytes]) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         yield Path(folder, "audio")
         with Path(folder, "audio").open("rb") as file:
-            shutil.copyfileobj(file, sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+            shutil.copyfileobj(file, stream)
+        stream.flush()
+
+
+def _arrangement(path: Path, source: AudioInfo, target: Encoding) -> tuple[layout.Names, list[int]]:
+    """The layout to declare, and which channel goes to each place. Warns of what cannot be kept."""
+    channels, container = source.channels, family(target.container)
+    names, unchanged = layout.names_of(source.channel_mask), list(range(channels))
+    names = names if len(names) == channels > 2 else ()
+    offered = _CODEC_LAYOUTS.get("alac" if target.subtype.startswith("ALAC") else target.codec, ())
+    nameless = container in ("W64", "AU") or (
+        container in ("mka", "mkv") and target.codec.startswith("pcm")
+    )
+    if channels <= 2 or not (offered or nameless):
+        return names, unchanged
+    fitted, order, same = layout.fit(names, channels, offered)
+    if names and not same:
+        becomes = " ".join(layout.names_of(layout.mask_of(fitted, channels))) or "without names"
+        warn(
+            f"{path}: this format cannot name the channels {' '.join(names)}. "
+            f"They keep their order, and are now {becomes}. WAV and FLAC can."
+        )
+    if "LFE" in fitted and "LFE" not in names and target.bitrate:
+        warn(f"{path}: this format takes channel 4 for a subwoofer's, and keeps only its bass.")
+    if container in FFMPEG_MUXERS and fitted:  # ffmpeg takes WAVE's order, and rearranges it.
+        order = [order[place] for place in layout.to_wave_order(fitted)]
+    return fitted or (() if nameless or container == "OGG" else names), order
 
 
 def _open_sink(
-    stack: ExitStack, path: Path, source: AudioInfo, target: Encoding, start: int | None
+    stack: ExitStack,
+    path: Path,
+    source: AudioInfo,
+    target: Encoding,
+    names: layout.Names,
+    start: int | None,
+    relevelled: bool,
 ) -> Sink:
-    if path == PIPE and sys.stdout.isatty():
+    stdout = pipes.standard_output() if path == PIPE else None
+    if stdout and stdout.isatty():
         raise NeuroEKFError("audio would flood this terminal. Name a file with -o, or pipe it on.")
     chunks = metadata.chunks_for(source, target, start)
+    chunks = loudness_tags.dropped(chunks) if relevelled else chunks
     ours = family(target.container) in ("WAV", "RAW") and target.subtype in pcm.WIDTHS
-    if ours and path == PIPE:
-        return stack.enter_context(_own_sink(sys.stdout.buffer, source, target, chunks, False))
-    place: AbstractContextManager[Path] = (
-        _spooled_to_stdout() if path == PIPE else atomic.writing(path)
-    )
-    partial = stack.enter_context(place)
+    if ours and stdout:
+        return stack.enter_context(_own_sink(stdout, source, target, chunks, False))
+    partial = stack.enter_context(_spooled(stdout) if stdout else atomic.writing(path))
     if ours:
         file = stack.enter_context(partial.open("wb"))
         return stack.enter_context(_own_sink(file, source, target, chunks, True))
     if target.container in FFMPEG_MUXERS:
-        pipe = stack.enter_context(ffmpeg.encoding(partial, source, target, start is None))
-        return lambda block: pipe.write(pcm.encode(block, "FLOAT"))
-    return stack.enter_context(_library_sink(partial, source, target, chunks))
+        sink = ffmpeg_writer.encoding(partial, source, target, names, start is None, relevelled)
+    else:
+        mask = layout.mask_of(names, source.channels)
+        expected = (source.frames or 0) * target.rate // source.rate if start is None else 0
+        sink = library_writer.encoding(partial, source, target, chunks, mask, expected)
+    return stack.enter_context(sink)
+
+
+@contextmanager
+def _blamed(path: Path) -> Iterator[None]:
+    """Name this output at once, before another that is open takes the failure for its own."""
+    with atomic.explained("standard output" if path == PIPE else path):
+        try:
+            with about(path):
+                yield
+        except OSError as error:
+            if path == PIPE and pipes.is_closed(error):
+                raise BrokenPipeError(errno.EPIPE, "Broken pipe") from error
+            raise
 
 
 @contextmanager
 def create_audio(
-    path: Path, source: AudioInfo, target: Encoding, start: int | None = None
+    path: Path,
+    source: AudioInfo,
+    target: Encoding,
+    start: int | None = None,
+    relevelled: bool = False,
+    resampled: bool = False,
 ) -> Iterator[Sink]:
-    """Yield a function that takes blocks at the source's rate. `start`: see `chunks_for`."""
+    """Yield a function that takes blocks at the source's rate, or if `resampled` at the target's.
+
+    `start` is the first frame of an excerpt. `relevelled` drops the tags that state a loudness.
+    """
     clipped, resampler = 0, None
-    if target.rate != source.rate:
+    names, order = _arrangement(path, source, target)
+    if target.rate != source.rate and not resampled:
         import soxr
 
         resampler = soxr.ResampleStream(source.rate, target.rate, source.channels, "float64")
 
     def write(block: np.ndarray, last: bool = False) -> None:
         nonlocal clipped
+        if order != sorted(order):
+            block = block[:, order]
         if resampler:
             block = resampler.resample_chunk(np.ascontiguousarray(block, float), last)
         quantised, count = pcm.quantise(block, target.subtype)
         clipped += count
-        sink(quantised)
+        with _blamed(path):
+            sink(quantised)
 
-    with ExitStack() as stack:
-        with about(path):
-            sink = _open_sink(stack, path, source, target, start)
+    stack = ExitStack()
+    try:
+        with _blamed(path):
+            sink = _open_sink(stack, path, source, target, names, start, relevelled)
         yield write
-        with about(path):
-            write(np.empty((0, source.channels)), last=True)
-            stack.close()
+        write(np.empty((0, source.channels)), last=True)
+    except BaseException as error:
+        with suppress(Exception):  # On a full disk, closing fails too. The first cause counts.
+            stack.__exit__(type(error), error, error.__traceback__)
+        raise
+    with _blamed(path):
+        stack.close()
     if clipped:
         warn(f"{path}: {clipped} samples were clipped. A float WAV (--subtype FLOAT) avoids that.")
     if family(target.container) != "WAV" and any(name == b"bext" for name, _ in source.chunks):

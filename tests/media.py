@@ -1,0 +1,58 @@
+"""ffmpeg as the independent maker and reader of recordings."""
+
+import json
+import shlex
+import subprocess
+from pathlib import Path
+
+import numpy as np
+
+from neuroekf_cli.errors import warnings_to
+from neuroekf_cli.io.audio.formats import choose_encoding, extension
+from neuroekf_cli.io.audio.reader import open_audio, read_audio
+from neuroekf_cli.io.audio.writer import create_audio
+
+PICTURE = "-f lavfi -i testsrc=s=32x32:d=2:r=10"
+
+
+def ffmpeg(*arguments):
+    command = ["ffmpeg", "-v", "error", "-nostdin", "-y", *shlex.split(" ".join(arguments))]
+    return subprocess.check_output(command)
+
+
+def probe(path):
+    command = ["ffprobe", "-v", "error", "-of", "json", "-show_streams", "-show_format", path]
+    return json.loads(subprocess.check_output(command))
+
+
+def tags(found, stream=0):
+    both = found["format"].get("tags", {}) | found["streams"][stream].get("tags", {})
+    return {key.lower(): text for key, text in both.items()}
+
+
+def decoded(path, channels=1):
+    return np.frombuffer(ffmpeg(f"-i {path} -map 0:a:0 -f f32le -"), "f").reshape(-1, channels)
+
+
+def delay(reference, other):
+    size = 2 * max(len(reference), len(other))
+    lags = np.fft.irfft(np.fft.rfft(other, size) * np.fft.rfft(reference, size).conj())
+    return (int(lags.argmax()) + size // 2) % size - size // 2
+
+
+def read(path):
+    """The samples, their description, and the warnings."""
+    notes = []
+    with warnings_to(notes.append):
+        return *read_audio(Path(path)), notes
+
+
+def convert(source, target, start=None, relevelled=False, **wishes):
+    """Our reader into our writer, as `enhance` joins them. Returns the warnings."""
+    notes, target = [], Path(target)
+    with warnings_to(notes.append), open_audio(Path(source)) as reader:
+        encoding = choose_encoding(reader.info, extension(target), **wishes)
+        with create_audio(target, reader.info, encoding, start, relevelled) as write:
+            for block in reader.blocks():
+                write(block)
+    return notes
