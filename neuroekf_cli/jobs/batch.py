@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
@@ -11,14 +12,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from neuroekf_cli.errors import NeuroEKFError, SettingError, describe, warn, warnings_to
+from neuroekf_cli.errors import (
+    NeuroEKFError,
+    SettingError,
+    current_listener,
+    describe,
+    warn,
+    warnings_to,
+)
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio.formats import PIPE
-from neuroekf_cli.jobs import RESULT_VERSION, executors, progress
+from neuroekf_cli.jobs import RESULT_VERSION, executors, plan, progress
 from neuroekf_cli.jobs.enhance import Job, Task, enhance_file
 
 Record = dict[str, Any]
 _CLUSTER_QUEUE = 2000
+_WATCH_SECONDS = 1
 _BYTES_WORTH_A_WORKER = 4 << 20  # Less than this is done before a second process has started.
 
 
@@ -41,11 +50,21 @@ def _record(task: Task, status: str, error: str | None = None) -> Record:
 def attempt(
     task: Task, job: Job, threads: int = 1, show: bool = False, alone: bool = False
 ) -> Record:
-    """Runs in a worker. A bug keeps its traceback only if the task is `alone`."""
+    """Runs in a worker. A task that is `alone` warns at once, and a bug keeps its traceback."""
     record = _record(task, "ok")
     notes: list[str] = []
+    names = tuple(f"{name}:" for name in (task.input, task.output, "standard input"))
+    tell = current_listener()
+
+    def note(message: str) -> None:
+        message = message if message.startswith(names) else f"{task.input}: {message}"
+        if message not in notes:
+            notes.append(message)
+            if alone:  # A live pipe may never end.
+                tell(message)
+
     try:
-        with warnings_to(notes.append):
+        with warnings_to(note):
             record |= enhance_file(task, job, threads, show)
     except NeuroEKFError as error:
         if isinstance(error, SettingError) and alone:
@@ -59,15 +78,22 @@ def attempt(
         if alone:
             raise
         record = _record(task, "failed", f"{task.input}: {error!r}. Run it alone to see more.")
-    names = tuple(f"{name}:" for name in (task.input, task.output, "standard input"))
-    notes = [note if note.startswith(names) else f"{task.input}: {note}" for note in notes]
-    return record | {"warnings": list(dict.fromkeys(notes))}
+    return record | {"warnings": notes}
 
 
 def _drain(
-    executor: Executor, queue: deque[Task], job: Job, width: int, threads: int, lost: list[Task]
+    executor: Executor,
+    queue: deque[Task],
+    job: Job,
+    width: int,
+    threads: int,
+    lost: list[Task],
+    watch: Callable[[], None] = lambda: None,
 ) -> Iterator[Record]:
-    """Work off the queue until it is empty or a process dies; then `lost` has what was running."""
+    """Work off the queue until it is empty or a process dies; then `lost` has what was running.
+
+    `watch` raises if nothing can finish any more.
+    """
     running: dict[Future[Record], Task] = {}
     while running or (queue and not lost):
         while queue and not lost and len(running) < width:
@@ -76,13 +102,19 @@ def _drain(
                 running[executor.submit(attempt, task, job, threads)] = task
             except BrokenExecutor:
                 lost.append(task)
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            except Exception:
+                watch()
+                raise
+        if not (done := wait(running, _WATCH_SECONDS, FIRST_COMPLETED).done):
+            watch()
+        for future in done:
             task = running.pop(future)
             try:
                 yield future.result()
             except BrokenExecutor:
                 lost.append(task)
             except Exception as error:  # Dask gave up on the task, or lost its scheduler.
+                watch()
                 cause = type(error).__name__
                 yield _record(
                     task, "failed", f"{task.input}: its worker failed ({cause}). See its log."
@@ -106,7 +138,7 @@ def _locally(tasks: Sequence[Task], job: Job, jobs: int) -> Iterator[Record]:
 
 
 def _is_little(tasks: Sequence[Task]) -> bool:
-    sizes = (task.input.stat().st_size for task in tasks if task.input.is_file())
+    sizes = (task.input.stat().st_size for task in tasks if os.path.isfile(task.input))
     return len(tasks) < 20 and sum(sizes) < _BYTES_WORTH_A_WORKER
 
 
@@ -114,8 +146,8 @@ def _execute(tasks: Sequence[Task], job: Job, batch: Batch, alone: bool) -> Iter
     jobs = batch.jobs or executors.usable_cores()
     if batch.scheduler and tasks:
         absolute = deque(Task(t.input.absolute(), t.output.absolute(), t.kind) for t in tasks)
-        with executors.cluster(batch.scheduler) as executor:
-            yield from _drain(executor, absolute, job, _CLUSTER_QUEUE, 1, [])
+        with executors.cluster(batch.scheduler) as (executor, watch):
+            yield from _drain(executor, absolute, job, _CLUSTER_QUEUE, 1, [], watch)
     elif jobs == 1 or len(tasks) < 2 or (batch.jobs is None and _is_little(tasks)):
         for task in tasks:
             live = task.input == PIPE and not batch.jobs  # Each further thread adds delay.
@@ -129,14 +161,20 @@ def _screen(tasks: Sequence[Task], job: Job, batch: Batch) -> tuple[list[Task], 
     inputs = [*(task.input for task in tasks), *batch.protected]
     extras = [job.plot, job.removed and job.removed.output]
     outputs = [task.output for task in tasks]
-    atomic.check_outputs([*outputs, *extras, batch.log], inputs, overwrite=True)
+    destinations = atomic.Destinations(inputs)
+    if len(tasks) == 1 or all(map(destinations.is_input, outputs)):  # The command is at fault.
+        atomic.check_outputs([*outputs, *extras, batch.log], inputs, overwrite=True)
+    destinations.claim(batch.log, overwrite=True)
     ready, records = [], []
     for task in tasks:
-        if batch.skip_existing and task.output != PIPE and task.output.exists():
-            records.append(_record(task, "skipped"))
-            continue
         try:
-            atomic.check_outputs([task.output, *extras], [], batch.overwrite)
+            plan.refuse_folder(task.input)
+            present = task.output != PIPE and os.path.exists(task.output)
+            if batch.skip_existing and present and not destinations.is_input(task.output):
+                records.append(_record(task, "skipped"))
+                continue
+            for output in (task.output, *extras):
+                destinations.claim(output, batch.overwrite)
             ready.append(task)
         except NeuroEKFError as error:
             records.append(_record(task, "failed", str(error)))
@@ -169,11 +207,12 @@ def run(tasks: Sequence[Task], job: Job, batch: Batch) -> list[Record]:
             progress.bar(len(tasks), "file", batch.show and len(tasks) > 1)
         )
         stack.callback(atomic.remove_leftovers, [task.output for task in tasks])
-        results: Any = _execute(ready, job, batch, alone=len(tasks) == 1)
+        alone = len(tasks) == 1 and not batch.scheduler
+        results: Any = _execute(ready, job, batch, alone)
         for source in (settled, stack.enter_context(closing(results))):
             for record in source:
                 log(record)
-                for note in record["warnings"]:
+                for note in () if alone else record["warnings"]:
                     warn(note)
                 records.append(record)
                 advance(1)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import logging
 import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
-from neuroekf_cli.errors import NeuroEKFError, require_extra
+from neuroekf_cli.errors import NeuroEKFError, require_extra, warn
 
 _CONNECT_SECONDS = 10
+PATIENCE_SECONDS = 60  # For a worker to appear, or the scheduler to answer.
 
 
 def usable_cores() -> int:
@@ -46,22 +50,66 @@ def processes(count: int) -> Iterator[Executor]:
             raise
 
 
+class _Watch:
+    """Dask itself waits for ever, and in silence."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address, self._identity = client, address, client.scheduler_info()["id"]
+        self._deserted_since: float | None = None
+
+    def _workers(self) -> int | None:
+        """None if the scheduler is gone, or is a new one that knows nothing of our work."""
+        with suppress(OSError, TimeoutError, RuntimeError):
+            if self._client.status == "running":
+                ask = self._client.scheduler.identity
+                answer = self._client.sync(ask, callback_timeout=PATIENCE_SECONDS)
+                return len(answer["workers"]) if answer["id"] == self._identity else None
+        return None
+
+    def __call__(self) -> None:
+        address, resume = self._address, "and run this again with --skip-existing."
+        if (workers := self._workers()) is None:
+            raise NeuroEKFError(f"{address}: the scheduler was lost. Start it again, {resume}")
+        if workers:
+            self._deserted_since = None
+        elif self._deserted_since is None:
+            self._deserted_since = time.monotonic()
+            warn(f"{address}: the scheduler has no workers. Waiting {PATIENCE_SECONDS} s for one.")
+        elif time.monotonic() - self._deserted_since > PATIENCE_SECONDS:
+            raise NeuroEKFError(
+                f"{address}: the scheduler had no workers for {PATIENCE_SECONDS} s. "
+                f"Start some with `dask worker {address}`, {resume}"
+            )
+
+
 @contextmanager
-def cluster(address: str) -> Iterator[Executor]:
+def _silenced(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextmanager
+def cluster(address: str) -> Iterator[tuple[Executor, Callable[[], None]]]:
+    """An executor, and a function that raises once the cluster cannot finish the work."""
     require_extra("distributed", "cluster", "--scheduler")
     from distributed import Client
 
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise NeuroEKFError(
-            f"{address}: no Dask scheduler answers there. Start one with `dask scheduler`."
-        ) from error
-    with client:
+    with ExitStack() as stack:
+        for name in ("distributed", "distributed.client", "tornado"):  # They log tracebacks.
+            stack.enter_context(_silenced(name))
         try:
-            client.wait_for_workers(1, timeout=6 * _CONNECT_SECONDS)
-        except TimeoutError:
+            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
             raise NeuroEKFError(
-                f"{address}: the scheduler has no workers. Start some with `dask worker {address}`."
-            ) from None
-        yield client.get_executor(pure=False)
+                f"{address}: no Dask scheduler answers there. Start one with `dask scheduler`."
+            ) from error
+        try:
+            yield client.get_executor(pure=False), _Watch(client, address)
+        finally:
+            with suppress(OSError, TimeoutError):
+                client.close(timeout=_CONNECT_SECONDS)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from neuroekf_cli.errors import NeuroEKFError, SettingError, about, warn
+from neuroekf_cli.errors import NeuroEKFError, SettingError, about, remedy, warn
+from neuroekf_cli.io import pipes
 from neuroekf_cli.io.audio.formats import EXTENSIONS, PIPE, extension
 from neuroekf_cli.io.series import read_text_file
 from neuroekf_cli.io.text import dialect as text_dialect
@@ -24,7 +25,7 @@ def is_output(path: Path) -> bool:
 
 def _is_audio(path: Path) -> bool:
     if extension(path) in EXTENSIONS:
-        return path.is_file() or not path.exists()  # A broken link deserves its error.
+        return os.path.isfile(path) or not os.path.exists(path)  # A broken link deserves its error.
     try:
         if not path.is_file():
             return False
@@ -34,20 +35,30 @@ def _is_audio(path: Path) -> bool:
         return False
 
 
-def audio_files(folder: Path, but: Path | None = None) -> Iterator[Path]:
+def _refuse_unlisted(error: OSError) -> None:
+    raise NeuroEKFError(f"{error.filename}: cannot list it ({error.strerror}). {remedy(error)}")
+
+
+def refuse_folder(path: Path) -> None:
+    """A folder becomes a task only if no recording could be had from it. Say why."""
+    if path != PIPE and os.path.isdir(path):
+        try:
+            os.scandir(path).close()
+        except OSError as error:
+            _refuse_unlisted(error)
+        raise NeuroEKFError(f"{path}: there is no audio to denoise in it. Check the path.")
+
+
+def audio_files(
+    folder: Path, but: Path | None = None, unlisted: Callable[[OSError], None] = _refuse_unlisted
+) -> Iterator[Path]:
     """Recursively and in order, without hidden files or those in the folder `but`."""
-
-    def complain(error: OSError) -> None:
-        raise NeuroEKFError(
-            f"{error.filename}: cannot list it ({error.strerror}). Check its permissions."
-        )
-
-    skipped = but.resolve() if but else None
-    for parent, folders, names in os.walk(folder, onerror=complain):
+    skipped = os.path.realpath(but) if but else None
+    for parent, folders, names in os.walk(folder, onerror=unlisted):
         visible = (name for name in sorted(folders) if not name.startswith("."))
-        folders[:] = [name for name in visible if Path(parent, name).resolve() != skipped]
+        folders[:] = [name for name in visible if os.path.realpath(Path(parent, name)) != skipped]
         for name in folders:
-            if Path(parent, name).is_symlink():
+            if os.path.islink(Path(parent, name)):
                 warn(
                     f"{Path(parent, name)}: links to folders are not followed. Name it as an input."
                 )
@@ -57,13 +68,22 @@ def audio_files(folder: Path, but: Path | None = None) -> Iterator[Path]:
 
 def read_list(path: Path) -> list[Path]:
     """One path to a line, or ended by NUL as from `find -print0`."""
-    content = sys.stdin.buffer.read() if path == PIPE else read_text_file(path)
+    content = pipes.standard_input().read() if path == PIPE else read_text_file(path)
     if content.endswith(b"\0") and 3 * content.count(0) < len(content):
         return [Path(os.fsdecode(name)) for name in content.split(b"\0") if name]
     with about(path):
         lines = re.split(r"[\r\n]+", text_dialect.decode(content))
+    if any("\0" in line for line in lines):
+        raise NeuroEKFError(f"{path}: a name in it holds a NUL. End every name with one, or none.")
     names = (line if os.path.exists(line) else line.strip().strip('"') for line in lines)
     return [Path(name) for name in names if name and (os.path.exists(name) or name[0] != "#")]
+
+
+def _entries(folder: Path, out: Path | None) -> list[Path]:
+    """Its recordings, and the folders that are to fail as entries of their own."""
+    failures: list[OSError] = []
+    files = [file for file in audio_files(folder, out, failures.append) if not is_output(file)]
+    return [*files, *(Path(error.filename) for error in failures)] or [folder]
 
 
 def _gather(inputs: Sequence[Path], listed: Sequence[Path], out: Path | None) -> dict[Path, Path]:
@@ -76,17 +96,16 @@ def _gather(inputs: Sequence[Path], listed: Sequence[Path], out: Path | None) ->
         raise NeuroEKFError("--files-from spans several drives. Give one list for each.") from None
     places = [Path(os.path.relpath(path, root)) for path in listed]
     for path in inputs:
-        alone = path.is_dir() and len(inputs) + len(listed) == 1
+        alone = os.path.isdir(path) and len(inputs) + len(listed) == 1
         places.append(Path("" if alone else os.path.basename(os.path.abspath(path))))
     for path, place in zip([*listed, *inputs], places, strict=True):
         found = [(path, place)]
-        if path != PIPE and path.is_dir():
-            fresh = (file for file in audio_files(path, but=out) if not is_output(file))
-            found = [(file, place / file.relative_to(path)) for file in fresh]
-            if not found:
-                raise NeuroEKFError(f"{path}: there is no audio to denoise in it. Check the path.")
+        if path != PIPE and os.path.isdir(path):
+            found = [(file, place / file.relative_to(path)) for file in _entries(path, out)]
         for entry in found:
             files.setdefault(os.path.abspath(entry[0]), entry)
+    if len(files) == 1:
+        refuse_folder(found[0][0])
     return dict(files.values())
 
 
@@ -115,7 +134,7 @@ def plan(
     inputs: Sequence[Path], listed: Sequence[Path], output: str | None, kind: str | None, mark: str
 ) -> list[Task]:
     """`kind` is `--format`, and `mark` goes into the names of outputs beside their inputs."""
-    many = bool(listed) or len(inputs) > 1 or (inputs[0] != PIPE and inputs[0].is_dir())
+    many = bool(listed) or len(inputs) > 1 or (inputs[0] != PIPE and os.path.isdir(inputs[0]))
     if many and (PIPE in inputs or output == "-"):
         raise SettingError("A pipe carries one recording. Give it a single input and output.")
     if inputs and inputs[0] == PIPE:
@@ -132,7 +151,7 @@ def plan(
     tasks = []
     for path, place in _gather(inputs, listed, folder).items():
         suffix = f".{kind}" if kind else path.suffix
-        beside = path.with_name(f"{path.stem}.{mark}{suffix}")
+        beside = path.parent / f"{path.stem}.{mark}{suffix}"
         tasks.append(
             Task(path, folder / place.parent / (place.stem + suffix) if folder else beside, kind)
         )
