@@ -1,6 +1,8 @@
 """Sizes past which input is refused, before anything large is allocated."""
 
-from neuroekf_cli.errors import NeuroEKFError
+from numbers import Integral
+
+from neuroekf_cli.errors import NeuroEKFError, SettingError
 
 MIN_RATE, MAX_RATE = 8000, 192000
 MAX_CHANNELS = 64
@@ -14,10 +16,17 @@ MAX_TAPS = 65536
 MAX_RLS_TAPS = 2048
 MAX_DELAY = 1_000_000
 MAX_STATES = 64
+MAX_NAMED_COLUMNS = 256  # Of `kalman`'s named models, which take each column by itself.
 MAX_JOBS = 256
 MAX_MODEL_BYTES = 64 << 20
 MAX_TEXT_BYTES = 64 << 20
 MAX_LOADED_SAMPLES = 100_000_000  # For the commands that hold a whole signal in memory.
+
+
+def check_whole(flag: str, value: object, low: int, high: int) -> None:
+    """None passes."""
+    if value is not None and not (isinstance(value, Integral) and low <= int(value) <= high):
+        raise SettingError(f"--{flag} must be a whole number from {low} to {high}, not {value}.")
 
 
 def check_audio(rate: float, channels: int) -> None:

@@ -1,22 +1,41 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from neuroekf_cli.cli import options, output
 
 
+def _lines(result: dict[str, Any], gate: float | None) -> list[str]:
+    steps = output.counted(result["steps"], "step")
+    states = output.counted(result["states"], "state")
+    missing = output.counted(result["missing"], "missing value")
+    gated = f", {output.counted(result['gated'], 'row')} gated" if gate else ""
+    verdict = {True: "white", False: "not white", None: "too few to test"}
+    lines = [
+        f"{result['output']}: {steps} of {states}, {missing} bridged{gated}",
+        f"log-likelihood {output.cell(result['log_likelihood'])}; "
+        f"the innovations are {verdict[result['innovations_white']]}",
+    ]
+    if names := result["state_names"]:
+        lines.append(", ".join(f"x{i + 1}: {name}" for i, name in enumerate(names)))
+    if result["em_iterations"] is not None:
+        lines += [f"{key} = {result[key]}" for key in ("Q", "R")]
+    return lines
+
+
 @click.command("kalman")
 @click.argument("measurements", type=click.Path(readable=False))
 @click.option(
     "--model",
-    type=options.PATH,
     required=True,
-    metavar="M.toml",
-    help="A, H, Q, R, and perhaps B, x0, P0.",
+    metavar="M.toml|NAME",
+    help="A file with A, H, Q, R, and perhaps B, x0, P0; or level, velocity or acceleration.",
 )
 @options.output("CSV with x1, x2, ..., var1, var2, ...; or audio, which gets Hx.")
+@click.option("--time", metavar="COLUMN", help="The rows' times: seconds or ISO 8601.")
 @click.option("--control", metavar="FILE", help="The input u, a row for each step.")
 @click.option(
     "--solver",
@@ -29,8 +48,9 @@ from neuroekf_cli.cli import options, output
 @click.option(
     "--estimate-noise",
     is_flag=True,
-    help="Fit Q and R to the data by EM, starting from the model's.",
+    help="Fit Q and R by maximum likelihood, from the model's if it has them.",
 )
+@click.option("--diagonal", is_flag=True, help="Keep the estimated Q and R diagonal.")
 @click.option(
     "--em-iterations",
     type=click.IntRange(1, 10**6),
@@ -38,29 +58,35 @@ from neuroekf_cli.cli import options, output
     show_default=True,
     help="At most.",
 )
+@click.option(
+    "--gate",
+    type=options.Number(0, 1, min_open=True, max_open=True),
+    metavar="P",
+    help="Treat a measurement outside this chi-squared probability as missing. Try 0.999.",
+)
 @options.series
 @options.common(plot="measurements, estimates, gain and error variance")
 def command(
     measurements: str,
-    model: Path,
+    model: str,
     out: Path,
+    time: str | None,
     control: str | None,
-    solver: str,
-    smooth: bool,
-    estimate_noise: bool,
-    em_iterations: int,
     columns: tuple[str, ...],
     decimal: str | None,
     plot: Path | None,
     overwrite: bool,
     as_json: bool,
     quiet: bool,
+    **settings: Any,
 ) -> None:
     """Run the linear Kalman filter on a series. Empty cells and NaN are bridged.
 
     \b
+      neuroekf kalman gps.csv --time time --model velocity --gate 0.999 -o estimates.csv
       neuroekf kalman track.csv --model motion.toml --smooth -o estimates.csv
     """
+    from neuroekf_cli.estimation.kalman.tracking import Settings
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs import kalman
 
@@ -68,15 +94,8 @@ def command(
         Source.named(measurements, columns, decimal),
         model,
         Source.named(control, (), decimal) if control else None,
-        solver == "neural",
-        smooth,
-        em_iterations if estimate_noise else None,
+        time,
+        Settings(**settings),
     )
     result = kalman.run(request, out, plot, overwrite, show=not quiet)
-    steps = output.counted(result["steps"], "step")
-    states = output.counted(result["states"], "state")
-    missing = output.counted(result["missing"], "missing value")
-    lines = [f"{result['output']}: {steps} of {states}, {missing} bridged"]
-    if estimate_noise:
-        lines += [f"{key} = {result[key]}" for key in ("Q", "R")]
-    output.finish(result, lines, as_json, quiet, piped=str(out) == "-")
+    output.finish(result, _lines(result, settings["gate"]), as_json, quiet, piped=str(out) == "-")

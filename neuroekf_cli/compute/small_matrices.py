@@ -1,17 +1,37 @@
-"""Products and solves for kernels, on matrices too small to be worth a call to BLAS.
+"""Products for kernels, on matrices too small to be worth a call to BLAS.
 
 Each matrix sits in the top left corner of a square from `squares`, with zeros around it.
 """
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from neuroekf_cli.compute.jit import inlined, kernel
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from neuroekf_cli.compute.jit import inlined
 from neuroekf_cli.compute.register_tile import register_tile
 
 _SIDE = 4
 _tile = register_tile(_SIDE, 1, _SIDE)
+
+
+def _optimise_for_size(_: Any) -> Any:
+    """Call `short_loops()` first in a kernel whose loops are a few steps long.
+
+    Left alone, LLVM unrolls and vectorises each of them, which triples the time to compile.
+    """
+
+    def build(context: Any, builder: Any, *__: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.void(), build
+
+
+short_loops: Any = intrinsic(_optimise_for_size)
 
 
 def squares(count: int, size: int, *first: np.ndarray) -> np.ndarray:
@@ -25,6 +45,7 @@ def squares(count: int, size: int, *first: np.ndarray) -> np.ndarray:
 
 @inlined
 def copy(source: np.ndarray, target: np.ndarray, rows: int, columns: int) -> None:
+    short_loops()
     for i in range(rows):
         for j in range(columns):
             target[i, j] = source[i, j]
@@ -35,32 +56,7 @@ def add_product(
     base: np.ndarray, x: np.ndarray, w: np.ndarray, out: np.ndarray, rows: int, columns: int
 ) -> None:
     """out = base + x·w. Cut `w` to its own rows. `out` may be `base`, and `x` a transpose."""
+    short_loops()
     for i in range(0, rows, _SIDE):
         for j in range(0, columns, _SIDE):
             _tile(x, w, base, out, i, i, j)
-
-
-@kernel
-def solve_negated(S: np.ndarray, X: np.ndarray, rows: int, columns: int, work: np.ndarray) -> None:
-    """X ← −S⁻¹X for a covariance S, by Gaussian elimination, which destroys S.
-
-    A direction with no variance gets zeros.
-    """
-    factors, scale, least = work[:1].T, work[1], work[2]
-    for j in range(rows):
-        least[j] = max(1e-14 * S[j, j], 0.0)
-    for j in range(rows):
-        scale[j] = -1 / S[j, j] if S[j, j] > least[j] else 0.0
-        for i in range(rows):
-            factors[i, 0] = S[j, i] * scale[j] if i > j else 0.0
-        for i in range((j + 1) // _SIDE * _SIDE, rows if j + 1 < rows else 0, _SIDE):
-            for k in range((j + 1) // _SIDE * _SIDE, rows, _SIDE):
-                _tile(factors, S[j : j + 1], S, S, i, i, k)
-            for k in range(0, columns, _SIDE):
-                _tile(factors, X[j : j + 1], X, X, i, i, k)
-    for j in range(rows - 1, -1, -1):
-        for k in range(columns):
-            X[j, k] *= scale[j]
-        for i in range(rows):
-            factors[i, 0] = S[i, j] if i < j else 0.0
-        add_product(X, factors, X[j : j + 1], X, j, columns)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.estimation.kalman import linear as kalman
+from neuroekf_cli.estimation.kalman import named, timing, tracking
 from neuroekf_cli.io import atomic, series
 from neuroekf_cli.io.audio.formats import EXTENSIONS, extension
 from neuroekf_cli.io.series import Source
@@ -25,96 +25,114 @@ _MOST_PLOTTED = 4
 @dataclass(frozen=True)
 class Request:
     measurements: Source
-    model: Path
+    model: str  # A file, or else a name.
     control: Source | None
-    neural: bool
-    smooth: bool
-    em_iterations: int | None  # None leaves Q and R as they are.
+    time: str | None  # A column of the measurements.
+    settings: tracking.Settings
 
 
-def _read(source: Source, count: int, why: str, gaps: bool) -> series.Signal:
-    signal = series.read_signal(source, count, gaps)
-    if signal.samples.shape[1] != count:
+def _model(request: Request) -> tuple[StateSpace | str, list[Path]]:
+    """The model, and the files that it came from."""
+    path = Path(request.model)
+    if request.model in named.STATES and (path.is_dir() or not path.exists()):
+        return request.model, []
+    if not path.exists() and request.model.isalpha():
+        raise NeuroEKFError(
+            f"{path}: there is no such file. Give one, or a name: {', '.join(named.STATES)}."
+        )
+    model, matrix_files = state_space.load(path, request.measurements.decimal)
+    with about(path):
+        request.settings.check(model)
+    return model, [path, *matrix_files]
+
+
+def _check_count(source: Source, samples: np.ndarray, count: int | None, why: str) -> None:
+    if count not in (None, samples.shape[1]):
         raise NeuroEKFError(
             f"{source.path}: it needs {count} channels, as {why}. Choose with --column."
         )
-    return signal
 
 
-def _drive(request: Request, model: StateSpace, steps: int) -> np.ndarray:
+def _control(request: Request, model: StateSpace | str) -> np.ndarray | None:
+    B = None if isinstance(model, str) else model.B
     if request.control is None:
-        if model.B is not None:
+        if B is not None:
             warn(f"{request.model}: it has B, but no --control was given, so u is taken as 0.")
-        return kalman.drive(model, None, steps)
-    if model.B is None:
-        raise NeuroEKFError(f"{request.model}: --control needs the matrix B. Add it to the model.")
-    count = model.B.shape[1]
-    control = _read(request.control, count, f"B has {count} columns", gaps=False).samples
-    with about(request.control.path):
-        return kalman.drive(model, control, steps)
+        return None
+    if B is None:
+        raise NeuroEKFError(f"{request.model}: --control needs a model file with the matrix B.")
+    control = series.read_signal(request.control, B.shape[1]).samples
+    _check_count(request.control, control, B.shape[1], f"B has {B.shape[1]} columns")
+    return control
 
 
-def _figure(model: StateSpace, z: np.ndarray, found: kalman.Estimates) -> bytes:
-    expected, states = found.means @ model.H.T, range(min(_MOST_PLOTTED, len(model.A)))
-    panels = [
-        Panel(f"Measurement {j + 1}", {"measured": z[:, j], "estimated": expected[:, j]}, "step")
-        for j in range(min(_MOST_PLOTTED, z.shape[1]))
-    ]
-    strongest = np.abs(found.gains[-1]).argmax(1)
-    gains = {f"K{i + 1},{strongest[i] + 1}": found.gains[:, i, strongest[i]] for i in states}
-    panels += [
-        Panel("States", {f"x{i + 1}": found.means[:, i] for i in states}, "step"),
-        Panel("Gain", gains, "step"),
-        Panel(
-            "Error variance",
-            {f"var{i + 1}": found.variances[:, i] for i in states},
-            "step",
-            log=True,
-        ),
-    ]
+def _warn_of_unused_times(request: Request, found: series.Measurements, continuous: bool) -> None:
+    if not found.times:
+        return
+    seconds, name = found.times.seconds, found.time_name
+    if name in found.names and not request.measurements.columns:
+        effect = "is filtered as a measurement"
+    elif name not in found.names and timing.first_uneven(seconds) is not None:
+        effect = "is uneven, and is ignored"
+    elif name not in found.names and continuous and np.any(np.diff(seconds) != 1):
+        effect = "is ignored, so rates are per row"
+    else:
+        return
+    warn(f"{request.measurements.path}: column {name} {effect}. If it is the time, add --time.")
+
+
+def _steps(
+    request: Request, model: StateSpace | str, found: series.Measurements
+) -> np.ndarray | None:
+    continuous = isinstance(model, str) or model.continuous
+    if request.time and found.times:
+        lines = found.times.lines
+        return timing.steps_between(found.times.seconds, continuous, lambda i: f"line {lines[i]}")
+    if continuous and found.info:
+        return np.array([1 / found.info.rate])
+    if continuous and not isinstance(model, str):
+        raise NeuroEKFError("the model is continuous, so it needs the times. Give --time COLUMN.")
+    _warn_of_unused_times(request, found, continuous)
+    return None
+
+
+def _figure(log: tracking.Log, track: tracking.Track) -> bytes:
+    panels = []
+    for j, name in enumerate(log.names[:_MOST_PLOTTED]):
+        lines = {"measured": log.z[:, j], "estimated": track.filtered[:, j]}
+        panels.append(Panel(f"Measurement {name}", lines, "step"))
+    for title, letters, values in (
+        ("States", "x", track.states),
+        ("Gain", "K", track.gains),
+        ("Error variance", "var", track.variances),
+    ):
+        lines = {f"{letters}{i + 1}": curve for i, curve in enumerate(values.T[:_MOST_PLOTTED])}
+        panels.append(Panel(title, lines, "step", log=letters == "var"))
     return curves.panels(panels)
 
 
 def run(
     request: Request, output: Path, plot: Path | None, overwrite: bool, show: bool
 ) -> dict[str, Any]:
-    source = request.measurements
-    model, matrix_files = state_space.load(request.model, source.decimal)
-    inputs = [source.path, request.model, request.control and request.control.path, *matrix_files]
+    source, (model, model_files) = request.measurements, _model(request)
+    inputs = [source.path, request.control and request.control.path, *model_files]
     atomic.check_outputs([output, plot], inputs, overwrite)
-    m, n = model.H.shape
-    z, info = _read(source, m, f"H has {m} rows", gaps=True)
-    driven, iterations = _drive(request, model, len(z)), None
-    with about(source.path):
-        if request.em_iterations:
-            with progress.bar(request.em_iterations, "iteration", show) as advance:
-                model, iterations = kalman.estimate_noise(
-                    model, z, driven, request.em_iterations, lambda: advance(1)
-                )
-        found = kalman.run(model, z, driven, request.neural, request.smooth, gains=bool(plot))
-        if request.smooth:
-            kalman.smooth(model, found, driven)
-    if plot:
-        atomic.write_bytes(plot, _figure(model, z, found))
+    count = None if isinstance(model, str) else len(model.H)
+    found = series.read_measurements(source, count, request.time)
+    _check_count(source, found.samples, count, f"H has {count} rows")
+    control = _control(request, model)
+    with about(source.path), progress.bar(None, "iteration", show) as advance:
+        log = tracking.Log(found.samples, found.names, _steps(request, model, found), control)
+        track = tracking.track(model, log, request.settings, bool(plot), lambda: advance(1))
+    figure = _figure(log, track) if plot else b""
     if extension(output) in EXTENSIONS:
-        with signals.create(output, info, m, "z") as write:
-            write(found.means @ model.H.T)
+        with signals.create(output, found.info, len(log.names), "z") as write:
+            write(track.filtered)
     else:
-        names = [f"{kind}{i + 1}" for kind in ("x", "var") for i in range(n)]
-        with series.create_table(output, names) as write:
-            write(np.hstack([found.means, found.variances]))
-    return {
-        "input": str(source.path),
-        "output": str(output),
-        "steps": len(z),
-        "states": n,
-        "missing": int(np.isnan(z).sum()),
-        "solver": "neural" if request.neural else "direct",
-        "solver_iterations": found.iterations if request.neural else None,
-        "smoothed": request.smooth,
-        "em_iterations": iterations,
-        "Q": model.Q.tolist(),
-        "R": model.R.tolist(),
-        "final_state": found.means[-1].tolist(),
-        "final_variance": found.variances[-1].tolist(),
-    }
+        names = [f"{kind}{i + 1}" for kind in ("x", "var") for i in range(track.states.shape[1])]
+        labels = found.times.labels if request.time and found.times else None
+        with series.create_table(output, ["time"] * bool(labels) + names, labels) as write:
+            write(np.hstack([track.states, track.variances]))
+    if plot:
+        atomic.write_bytes(plot, figure)
+    return {"input": str(source.path), "output": str(output), **track.report}

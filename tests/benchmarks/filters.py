@@ -7,6 +7,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import padasip
+from filterpy.common import van_loan_discretization
 from filterpy.kalman import KalmanFilter
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, signal
@@ -15,9 +16,10 @@ from neuroekf_cli import enhance, identify
 from neuroekf_cli.estimation.adaptive import wiener_hopf
 from neuroekf_cli.estimation.adaptive.canceller import Canceller, Settings
 from neuroekf_cli.estimation.kalman import linear as kalman
+from neuroekf_cli.estimation.kalman import named
 from neuroekf_cli.estimation.nonlinear import ekf
 from neuroekf_cli.stages.registry import METHODS
-from tests.reference.test_linear_filters import system
+from tests.reference.test_kalman import system
 from tests.reference.textbook import FilterPyNar, random_net
 from tests.support import sample, white
 
@@ -64,8 +66,32 @@ def kalman_filter(n, gaps):
             peer.predict()
             peer.update(None if np.isnan(measurement[0]) else measurement)
 
-    ours = cost(lambda: kalman.run(model, z, kalman.drive(model, None, len(z))), len(z))
+    ours = cost(lambda: kalman.run(model, kalman.series(model, z)), len(z))
     row(f"Kalman, {n} states{', every 7th row missing' * gaps}: FilterPy", ours, cost(theirs, 3000))
+
+
+def uneven_kalman(n):
+    """FilterPy twice: with its own discretisation, and with every F and Q made beforehand."""
+    model, z, _ = system(n, n // 2, 100_000)
+    model = model._replace(A=model.A - np.eye(n), continuous=True)
+    if n == 2:
+        model = model._replace(A=named.model("velocity").A, H=np.eye(1, 2))
+    steps, root = np.random.default_rng(0).uniform(0.05, 0.15, len(z)), np.linalg.cholesky(model.Q)
+
+    def moves():
+        return (van_loan_discretization(model.A, root, step) for step in steps[:2000])
+
+    def theirs(moves):
+        peer = KalmanFilter(n, n // 2)
+        peer.H, peer.R = model.H, model.R
+        for measurement, (F, Q) in zip(z, moves, strict=False):
+            peer.predict(F=F, Q=Q)
+            peer.update(measurement)
+
+    ours = cost(lambda: kalman.run(model, kalman.series(model, z, None, steps[1:])), len(z))
+    row(f"Kalman, {n} states, uneven times: FilterPy", ours, cost(lambda: theirs(moves()), 2000))
+    ready = list(moves())
+    row("… FilterPy without its discretisation", ours, cost(lambda: theirs(ready), 2000))
 
 
 def nlms():
@@ -97,9 +123,9 @@ def wiener():
 def neural_solver(n):
     model, z, _ = system(n, n, 200)
     model = model._replace(H=np.eye(n))
-    still = kalman.drive(model, None, 200)
+    still = kalman.series(model, z)
     direct, neural = (
-        cost(lambda kind=kind: kalman.run(model, z, still, kind), 200) for kind in (False, True)
+        cost(lambda kind=kind: kalman.run(model, still, neural=kind), 200) for kind in (False, True)
     )
     return f"{n}×{n}: {neural / direct:.0f}"
 
@@ -110,6 +136,8 @@ if __name__ == "__main__":
     nar_ekf(16000)
     for states, missing in ((2, False), (4, False), (8, False), (2, True), (8, True)):
         kalman_filter(states, missing)
+    for states in (2, 4, 8):
+        uneven_kalman(states)
     nlms()
     wiener()
     print(

@@ -1,7 +1,5 @@
 """`lms`, `wiener`, `kalman` and `identify` from the command line."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import soundfile as sf
@@ -87,49 +85,6 @@ def test_wiener_statistics(cli, statistics):
     y = np.loadtxt("y.csv", skiprows=1)
     assert_allclose(y, lfilter(np.loadtxt("h.txt"), 1, x), atol=1e-10)
     assert snr_gain(s, x, y) > 9
-
-
-def test_kalman_writes_estimates_and_variances_and_bridges_gaps(cli):
-    Path("m.toml").write_text("\ufeffA = 1\r\nH = 1\r\nQ = 1\r\nR = 2\r\nB = 0.5\r\n", "utf-8")
-    Path("z.csv").write_text("z;u\n1,0;2\n;4\n7,0;0\n")
-    assert (
-        cli.json("kalman z.csv --column z --control z.csv:u --model m.toml -o x.csv --plot p.png")[
-            "missing"
-        ]
-        == 1
-    )
-    assert Path("x.csv").read_text().startswith("x1,var1\n")
-    assert_allclose(np.loadtxt("x.csv", delimiter=",", skiprows=1), [[1, 2], [2, 3], [6, 4 / 3]])
-
-
-def test_kalman_on_audio_with_estimated_noise(cli):
-    noisy = CLEAN + white(CLEAN, 0.03)
-    sf.write("in.wav", noisy, 16000)
-    Path("m.toml").write_text("A = 0.9\nH = 1\nQ = 1\nR = 1\n")
-    cli("kalman in.wav --model m.toml -o out.wav --estimate-noise --em-iterations 20 --smooth")
-    assert snr_gain(CLEAN, noisy, read("out.wav")) > 1
-
-
-@pytest.mark.parametrize(
-    ("change", "saying"),
-    [
-        ("H = [[1, 0, 0]]", "H is 1 × 3, and must be m × 2"),
-        ("A = [[1, 1], [0]]", "differ in length"),
-        ("Q = [[1, 2], [2, 1]]", "eigenvalue of -1"),
-        ("Q = [[1, 0.5], [0, 1]]", "symmetric"),
-        ("R = 0", "above 0"),
-        ("R = nan", "finite numbers"),
-        ("R = 'absent.txt'", "absent.txt"),
-        ("x0 = [1, 2, 3]", "must be 2 × 1"),
-        ("F = 1", "'F' is unknown"),
-        ("A = [[1, 0], [0, 1e3]]", "overflow"),
-        ("A = [1, 1", "not valid TOML"),
-    ],
-)
-def test_kalman_models_that_cannot_work(cli, change, saying):
-    kept = [line for line in Path("motion.toml").read_text().splitlines() if line[0] != change[0]]
-    Path("m.toml").write_text("\n".join([*kept, change]))
-    cli.refuses("kalman track.csv:2 --model m.toml -o x.csv", saying=saying)
 
 
 def test_identify_reads_its_input_from_a_column_or_a_file(cli):

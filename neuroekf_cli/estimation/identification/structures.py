@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from neuroekf_cli import limits
 from neuroekf_cli.errors import SettingError
@@ -25,11 +24,6 @@ POLYNOMIALS = {
 NETS = ("nar", "narx")
 TRAINERS = ("lm", "momentum", "ekf")
 CRITERIA = ("aic", "bic")
-
-
-def _check_whole(name: str, value: Any, low: int, high: int) -> None:
-    if value is not None and not (hasattr(value, "__index__") and low <= value <= high):
-        raise SettingError(f"--{name} must be a whole number from {low} to {high}, not {value}.")
 
 
 @dataclass(frozen=True)
@@ -59,7 +53,7 @@ class Request:
             if getattr(self, name) not in allowed:
                 raise SettingError(f"--{name} must be one of: {', '.join(allowed)}.")
         if self.order != "auto":
-            _check_whole("order", self.order, 1, limits.MAX_ORDER)
+            limits.check_whole("order", self.order, 1, limits.MAX_ORDER)
         for letter in "abcdf":
             given = getattr(self, f"n{letter}")
             if given is not None and letter not in POLYNOMIALS[self.structure]:
@@ -67,14 +61,14 @@ class Request:
                     f"{self.structure} has no polynomial {letter.upper()}. Leave out --n{letter}."
                 )
             essential = letter == "b" or (letter == "a" and not self.needs_input)
-            _check_whole(f"n{letter}", given, int(essential), limits.MAX_ORDER)
-        _check_whole("delay", self.delay, 0, limits.MAX_DELAY)
-        _check_whole("passes", self.passes, 1, 100_000)
-        _check_whole("seed", self.seed, 0, 2**63)
+            limits.check_whole(f"n{letter}", given, int(essential), limits.MAX_ORDER)
+        limits.check_whole("delay", self.delay, 0, limits.MAX_DELAY)
+        limits.check_whole("passes", self.passes, 1, 100_000)
+        limits.check_whole("seed", self.seed, 0, 2**63)
         if self.structure == "direct":
-            _check_whole("hidden", self.hidden, 1, limits.MAX_DIRECT_HIDDEN)
+            limits.check_whole("hidden", self.hidden, 1, limits.MAX_DIRECT_HIDDEN)
         else:
-            _check_whole("hidden", self.hidden, 0, limits.MAX_HIDDEN)
+            limits.check_whole("hidden", self.hidden, 0, limits.MAX_HIDDEN)
         if not (0 < self.learning_rate < 1e6 and 0 <= self.momentum < 1):
             raise SettingError("--learning-rate must be above 0, and --momentum from 0 to under 1.")
         inputs = sum(self.orders(self.candidates[-1]).values())

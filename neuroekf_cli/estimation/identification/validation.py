@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,23 @@ def _portmanteau(rho: np.ndarray, count: int) -> dict[str, Any]:
     statistic, limit = float(count * rho @ rho), float(chdtri(len(rho), LEVEL))
     passed = statistic <= limit
     return {"statistic": statistic, "limit": limit, "passed": passed, "correlation": rho.tolist()}
+
+
+def whiteness(series: Sequence[np.ndarray]) -> dict[str, Any] | None:
+    """Ljung and Box's test, summed over independent series with gaps. None if too short."""
+    from scipy.special import chdtri
+
+    statistic, freedom = 0.0, 0
+    for e in (e[np.isfinite(e)] for e in series):
+        lags = range(1, min(LAGS, len(e) // 5) + 1)
+        e = e / (np.abs(e).max(initial=0) or 1)
+        weights = len(e) * (len(e) + 2) / (len(e) - np.array(lags))
+        statistic += float(weights @ correlation(e, e, lags) ** 2)
+        freedom += len(lags)
+    if not freedom:
+        return None
+    limit = float(chdtri(freedom, LEVEL))
+    return {"statistic": statistic, "limit": limit, "passed": statistic <= limit}
 
 
 def residual_tests(e: np.ndarray, u: np.ndarray | None = None) -> dict[str, Any]:

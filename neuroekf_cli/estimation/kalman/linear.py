@@ -1,140 +1,169 @@
-"""The linear Kalman filter: its start, its smoother, and learning Q and R from the data.
-
-x⁻ = A x + B u      P⁻ = A P Aᵀ + Q      K = P⁻Hᵀ (H P⁻Hᵀ + R)⁻¹      x = x⁻ + K (z − H x⁻)
-"""
+"""The linear Kalman filter, its smoother and its score, on arrays. `kernels` has the equations."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from neuroekf_cli import limits
+from neuroekf_cli.compute.small_matrices import squares
 from neuroekf_cli.errors import NeuroEKFError, warn
-from neuroekf_cli.estimation.kalman import kernels
+from neuroekf_cli.estimation.kalman import kernels, motion, update
+from neuroekf_cli.estimation.kalman.kernels import History, Series
 from neuroekf_cli.io.text.state_space import StateSpace
 
-_VAGUE = 1e8  # A start that knows nothing, as a multiple of the model's variances.
-_EM_SETTLED = 1e-5
+
+class Sizes(NamedTuple):
+    """Typical variances, in whatever units the model has."""
+
+    states: np.ndarray
+    measurements: np.ndarray
 
 
 class Estimates(NamedTuple):
-    means: np.ndarray
-    variances: np.ndarray
-    covariances: np.ndarray  # These two have no rows unless they were asked for.
-    gains: np.ndarray
+    history: History
+    log_likelihood: float
     iterations: int  # Of the neural solver.
+    vague_rows: int  # After so many rows, part of the state was still unknown.
+    sizes: Sizes
 
 
-def drive(model: StateSpace, control: np.ndarray | None, steps: int) -> np.ndarray:
-    """B·u(k−1) for each step k. The first step repeats u(0), unless an extra row comes first."""
-    if control is None or model.B is None:
-        return np.empty((0, len(model.A)))
-    if len(control) not in (1, steps - 1, steps, steps + 1):
-        raise NeuroEKFError(
-            f"it has {len(control)} rows. It needs {steps}, like the measurements, or 1."
-        )
-    rows = np.arange(steps) if len(control) == steps + 1 else np.arange(steps) - 1
-    return control[rows.clip(0, len(control) - 1)] @ model.B.T
+def series(
+    model: StateSpace,
+    z: np.ndarray,
+    control: np.ndarray | None = None,
+    steps: np.ndarray | None = None,
+) -> Series:
+    """The measurements z (rows, m), NaN where missing, and the time between rows (default 1).
+
+    Row k is driven by u(k−1). The first row repeats u(0), unless an extra row comes first.
+    """
+    steps = np.ones(1) if steps is None or not len(steps) else steps
+    first = steps[(steps > 0).argmax()] if _has_start(model) else 0.0
+    drive, rows = np.empty((0, len(model.A))), len(z)
+    if control is not None and model.B is not None:
+        if len(control) not in (1, rows - 1, rows, rows + 1):
+            raise NeuroEKFError(
+                f"the control has {len(control)} rows. It needs {rows}, one for each step, or 1."
+            )
+        used = np.arange(rows) - (len(control) != rows + 1)
+        drive = control[used.clip(0, len(control) - 1)] @ model.B.T
+    return Series(np.require(z, float, ["C", "W"]), np.r_[first, steps], drive)
 
 
-def _start(model: StateSpace, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """x, P, and whether they stand before the first step, which must then predict."""
-    n = len(model.A)
-    if model.x0 is not None or model.P0 is not None:
-        x = np.zeros(n) if model.x0 is None else model.x0.copy()
-        return x, np.eye(n) if model.P0 is None else model.P0.copy(), True
-    first = np.nan_to_num(z[(~np.isnan(z)).argmax(0), np.arange(z.shape[1])])
-    inverse = np.linalg.pinv(model.H)
-    size = np.trace(inverse @ model.R @ inverse.T) + np.trace(model.Q)
-    return inverse @ first, _VAGUE * (size or 1) * np.eye(n), False
+def _has_start(model: StateSpace) -> bool:
+    return model.x0 is not None or model.P0 is not None
+
+
+def usual_step(data: Series) -> float:
+    steps = data.steps[1:1000]
+    return float(np.median(steps[steps > 0]) if steps.any() else data.steps.max()) or 1.0
+
+
+def typical_sizes(model: StateSpace, data: Series) -> Sizes:
+    """How far a measurement strays in a few steps, and how large a state must be to show in it."""
+    F, Q = motion.over(model, usual_step(data))
+    with np.errstate(all="ignore"):
+        views = [model.H]
+        while len(views) < len(F) and np.abs(views[-1]).max() < 1e50:
+            if np.all(np.any(views, (0, 1))):
+                break
+            views.append(views[-1] @ F)
+        measured = np.diag(model.R) + sum(((view @ Q) * view).sum(1) for view in views)
+        states = 1 / (np.square(views) / measured[:, None]).sum((0, 1))
+    states = np.where((states > 0) & (states < 1e250), states, measured.max())
+    # Powers of four, so that their roots are exact and a model's last digits do not matter.
+    return Sizes(4 ** np.floor(np.log2(states) / 2 + 0.3), measured)
+
+
+def _first_state(model: StateSpace, z: np.ndarray) -> np.ndarray:
+    if _has_start(model):
+        return np.zeros(len(model.A)) if model.x0 is None else model.x0
+    first = z[(~np.isnan(z)).argmax(0), np.arange(z.shape[1])]
+    return np.linalg.pinv(model.H) @ np.nan_to_num(first)
+
+
+def _gate(probability: float | None, m: int) -> np.ndarray:
+    """The χ² limit for each number of measurements in a row."""
+    if probability is None:
+        return np.full(m + 1, np.inf)
+    from scipy.special import chdtri
+
+    return np.r_[np.inf, chdtri(np.arange(1, m + 1), 1 - probability)]
 
 
 def run(
     model: StateSpace,
-    z: np.ndarray,
-    driven: np.ndarray,
+    data: Series,
+    *,
     neural: bool = False,
+    gate: float | None = None,
     covariances: bool = False,
     gains: bool = False,
+    sizes: Sizes | None = None,
 ) -> Estimates:
-    """Filter the measurements z (steps, m), in which NaN marks a missing one."""
-    (m, n), steps = model.H.shape, len(z)
-    if steps * n * (n if covariances or gains else 1) > limits.MAX_LOADED_SAMPLES:
-        raise NeuroEKFError(f"{steps} steps of {n} states are too many to hold. Cut the series.")
-    results = (
-        np.empty((steps, n)),
-        np.empty((steps, n)),
-        np.empty((steps * covariances, n, n)),
-        np.empty((steps * gains, n, m)),
+    """Filter. `smooth` and `score` need the `covariances`."""
+    (m, n), rows = model.H.shape, len(data.z)
+    if rows * n * max(1, n * covariances, m * gains) > limits.MAX_LOADED_SAMPLES:
+        raise NeuroEKFError(f"{rows} steps of {n} states are too many to hold. Cut the series.")
+    sizes = sizes or typical_sizes(model, data)
+    state, vague = update.prepare(model.H, model.R, *sizes)
+    if _has_start(model):
+        state.P[:n, :n] = np.eye(n) if model.P0 is None else model.P0
+    else:
+        vague.U[:n, :n] = np.diag(np.sqrt(sizes.states))
+    kept = (rows + 1) * covariances
+    history = History(
+        means=np.empty((rows, n)),
+        variances=np.empty((rows, n)),
+        innovations=np.empty((rows, m)),
+        gated=np.zeros(rows, bool),
+        gains=np.empty((rows * gains, n, m)),
+        P=np.empty((kept, n, n)),
+        U=np.empty((kept, n, n)),  # Its untouched pages cost no memory.
     )
-    x, P, predict = _start(model, z)
-    first = 0
-    if not predict and np.array_equal(model.H, np.eye(n)) and not np.isnan(z[0]).any():
-        x, P, predict, first = z[0].copy(), model.R.copy(), True, 1
-        for result, value in zip(results, (x, np.diag(P), P, np.eye(n)), strict=True):
-            result[:1] = value
-    work, counts = kernels.workspace(model.A, model.H, model.Q, model.R, P), np.zeros(2, np.int64)
-    z, rest = np.ascontiguousarray(z[first:]), tuple(result[first:] for result in results)
-    kernels.run_filter(work, z, driven[first:], x, predict, rest, counts if neural else None)
-    if not all(np.isfinite(result[-1:]).all() for result in results):
+    history.P[:1], history.U[:1] = state.P[:n, :n], vague.U[:n, :n]
+    vectors, counts = np.zeros((3, max(m, n))), np.zeros(2, np.int64)
+    vectors[0, :n] = _first_state(model, data.z)
+    log_likelihood, vague_rows = kernels.run_filter(
+        motion.prepare(model, bool(len(data.drive))),
+        state,
+        vague,
+        data,
+        _gate(gate, m),
+        history,
+        vectors,
+        counts if neural else None,
+    )
+    if not np.isfinite([history.means[-1], history.variances[-1]]).all():
         raise NeuroEKFError(
             "the estimates overflow: a state that grows is not measured. Check A and H."
         )
     if counts[1]:
-        warn(f"the neural solver did not converge in {counts[1]} steps. --solver direct is exact.")
-    return Estimates(*results, int(counts[0]))
+        warn(f"the neural solver did not converge in {counts[1]} steps. The direct one is exact.")
+    return Estimates(history, log_likelihood, int(counts[0]), vague_rows, sizes)
 
 
-def smooth(model: StateSpace, filtered: Estimates, driven: np.ndarray) -> np.ndarray:
-    """Smooth in place. Returns the sum of the covariances of each state with the one before."""
-    n, work = len(model.A), kernels.workspace(model.A, model.H, model.Q, model.R)
-    lagged = np.zeros_like(work[0])
-    kernels.run_smoother(work, driven, filtered.means, filtered.covariances, lagged)
-    filtered.variances[:] = np.maximum(np.diagonal(filtered.covariances, axis1=1, axis2=2), 0)
-    return -lagged[:n, :n]
+def smooth(model: StateSpace, data: Series, filtered: Estimates) -> None:
+    """Smooth the means, the variances and P in place."""
+    n, history, sizes = len(model.A), filtered.history, filtered.sizes.states
+    moving = motion.prepare(model, bool(len(data.drive)))
+    state, vague = update.prepare(model.A, model.Q, sizes, sizes)
+    if filtered.vague_rows == len(data.z):
+        history.P[-1] += kernels.UNKNOWN * history.U[-1] @ history.U[-1].T
+    state = state._replace(Ht=moving.Ft, R=moving.Q)
+    kernels.run_smoother(moving, state, vague, data, history, filtered.vague_rows, squares(4, n))
+    history.variances[:] = np.maximum(np.diagonal(history.P[1:], axis1=1, axis2=2), 0)
 
 
-def _expected_noise(model: StateSpace, z: np.ndarray, x: np.ndarray, P: np.ndarray) -> np.ndarray:
-    """The mean of vvᵀ. A missing v is expected from the others (Shumway and Stoffer, 1982)."""
-    H, R, total = model.H, model.R, np.zeros(model.R.shape)
-    patterns, which = np.unique(~np.isnan(z), axis=0, return_inverse=True)
-    for index, seen in enumerate(patterns):
-        rows = which.ravel() == index
-        v = z[rows][:, seen] - x[rows] @ H[seen].T
-        spread = R[:, seen] @ np.linalg.inv(R[np.ix_(seen, seen)])
-        known = v.T @ v + H[seen] @ P[rows].sum(0) @ H[seen].T
-        total += spread @ known @ spread.T + rows.sum() * (R - spread @ R[seen])
-    return total / len(z)
-
-
-def estimate_noise(
-    model: StateSpace,
-    z: np.ndarray,
-    driven: np.ndarray,
-    most: int,
-    tick: Callable[[], object] = lambda: None,
-) -> tuple[StateSpace, int]:
-    """Q and R by expectation-maximisation, from the model's own. Also returns the iterations."""
-    if len(z) < 10:
-        raise NeuroEKFError("Q and R cannot be estimated from under 10 rows. Bring more data.")
-    A = model.A
-    for iteration in range(1, most + 1):
-        found = run(model, z, driven, covariances=True)
-        lagged, x, P = smooth(model, found, driven), found.means, found.covariances
-        w = x[1:] - x[:-1] @ A.T - (driven[1:] if len(driven) else 0)
-        Q = w.T @ w + P[1:].sum(0) - lagged @ A.T - A @ lagged.T + A @ P[:-1].sum(0) @ A.T
-        values, vectors = np.linalg.eigh((Q + Q.T) / (2 * len(w)))
-        Q = (vectors * values.clip(0)) @ vectors.T
-        R = _expected_noise(model, z, x, P) + 1e-12 * np.diag(np.diag(model.R))
-        pairs = ((Q, model.Q), (R, model.R))
-        settled = all(
-            np.abs(new - old).max() <= _EM_SETTLED * np.abs(old).max() for new, old in pairs
-        )
-        model = model._replace(Q=(Q + Q.T) / 2, R=(R + R.T) / 2)
-        tick()
-        if settled:
-            return model, iteration
-    warn(f"Q and R were still changing after {most} iterations. Raise --em-iterations to go on.")
-    return model, most
+def score(model: StateSpace, data: Series, filtered: Estimates) -> tuple[np.ndarray, np.ndarray]:
+    """For Q and for R, two matrices whose difference is twice the log-likelihood's gradient."""
+    (m, n), moving = model.H.shape, motion.prepare(model)
+    state, vague = update.prepare(model.H, model.R, *filtered.sizes)
+    sums = kernels.Score(np.zeros((2, m, m)), squares(2, n), np.zeros((2, len(moving.terms), n, n)))
+    vague_rows = 0 if _has_start(model) else filtered.vague_rows + 1
+    kernels.run_score(
+        moving, state, vague, data, filtered.history, vague_rows, sums, squares(8, max(m, n))
+    )
+    return np.array([motion.gradient(model, moving, part) for part in sums.moments]), sums.of_R

@@ -93,6 +93,10 @@ class Dialect(NamedTuple):
             return value if abs(value) < 1e100 else None
         return math.nan if cell.lower() in _MISSING else None
 
+    def plain(self, cell: str) -> str:
+        """A number's own digits, as Python writes numbers."""
+        return cell.removeprefix("'").translate(_PLAIN[self.mark])
+
     def values(self, line: str) -> list[float | None]:
         return list(filter(is_value, map(self.number, self.cells(line))))
 

@@ -13,7 +13,7 @@ from neuroekf_cli.errors import NeuroEKFError, about
 from neuroekf_cli.io import series
 from neuroekf_cli.io.text import dialect as text_dialect
 
-_REQUIRED = ("A", "H", "Q", "R")
+_MATRICES = ("A", "H", "Q", "R", "B", "x0", "P0")
 _MOST_BYTES = 1 << 20
 
 
@@ -25,6 +25,8 @@ class StateSpace(NamedTuple):
     B: np.ndarray | None = None
     x0: np.ndarray | None = None
     P0: np.ndarray | None = None
+    continuous: bool = False  # A, B and Q describe dx/dt.
+    unknown: tuple[str, ...] = ()  # Of Q and R, those that are only a pattern to be estimated.
 
 
 def _is_numeric(value: Any, depth: int = 2) -> bool:
@@ -86,13 +88,18 @@ def _covariance(key: str, array: np.ndarray, size: int, why: str) -> np.ndarray:
 
 
 def from_values(values: dict[str, Any]) -> StateSpace:
-    if unknown := set(values) - set(StateSpace._fields):
+    if strange := set(values) - {*_MATRICES, "continuous"}:
         raise NeuroEKFError(
-            f"the key {min(unknown)!r} is unknown. Use: {', '.join(StateSpace._fields)}."
+            f"the key {min(strange)!r} is unknown. Use: {', '.join(_MATRICES)}, continuous."
         )
-    if missing := [key for key in _REQUIRED if key not in values]:
-        raise NeuroEKFError(f"{missing[0]} is missing. A model needs {', '.join(_REQUIRED)}.")
-    given = {key: _array(key, value) for key, value in values.items()}
+    if missing := [key for key in "AH" if key not in values]:
+        raise NeuroEKFError(f"{missing[0]} is missing. A model needs at least A and H.")
+    continuous = values.get("continuous", False)
+    if not isinstance(continuous, bool):
+        raise NeuroEKFError("continuous must be true or false, without quotes.")
+    given = {key: _array(key, values[key]) for key in _MATRICES if key in values}
+    unknown = tuple(key for key in "QR" if key not in given)
+    given |= dict.fromkeys(unknown, np.ones(()))
     n = len(np.atleast_1d(given["A"]))
     states = f"A has {n} states"
     model = {
@@ -106,7 +113,7 @@ def from_values(values: dict[str, Any]) -> StateSpace:
         model["B"] = _shaped("B", given["B"], n, None, states)
     if "x0" in given:
         model["x0"] = _shaped("x0", given["x0"].ravel(), n, 1, states)[:, 0]
-    return StateSpace(**model)
+    return StateSpace(**model, continuous=continuous, unknown=unknown)
 
 
 def load(path: Path, decimal: str | None = None) -> tuple[StateSpace, list[Path]]:
@@ -127,11 +134,15 @@ def load(path: Path, decimal: str | None = None) -> tuple[StateSpace, list[Path]
             raise NeuroEKFError(
                 f"it is not valid TOML ({error}). Write lines like A = [[1, 0], [0, 1]]."
             ) from None
+        except ValueError:  # Python converts no integer of over 4,300 digits.
+            raise NeuroEKFError("a number has thousands of digits. Keep it under 1e100.") from None
         files = {
             key: path.parent / value
             for key, value in values.items()
-            if isinstance(value, str) and key in StateSpace._fields
+            if isinstance(value, str) and key in _MATRICES
         }
         for key, file in files.items():
+            if "\0" in values[key]:
+                raise NeuroEKFError(f"{key} names a file with a NUL character. Remove that.")
             values[key] = series.read_table(series.Source(file, (), decimal), None)
         return from_values(values), list(files.values())

@@ -13,6 +13,7 @@ import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io.text import dialect as text_dialect
+from neuroekf_cli.io.text import times
 from neuroekf_cli.io.text.dialect import Dialect, Line, is_value
 
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|\"?sep=)")
@@ -25,10 +26,13 @@ _MOST_CELLS = 40_000_000
 class Table:
     values: np.ndarray  # (rows, columns), NaN where a cell is missing or is text.
     lines: np.ndarray  # Each row's line in the file.
+    dialect: Dialect
     headers: list[list[str]] = field(default_factory=list)  # Names, perhaps units too.
     text: dict[int, Line] = field(default_factory=dict)  # A column's first cell that is no number.
     empty_rows: list[int] = field(default_factory=list)  # Lines with separators and nothing else.
     blank_lines: list[int] = field(default_factory=list)  # Between the rows.
+    time_column: int | None = None  # Its cells are kept as text too.
+    time_cells: list[str] = field(default_factory=list)
 
     def name(self, column: int) -> str:
         return next((header[column] for header in self.headers if header[column]), str(column + 1))
@@ -92,9 +96,11 @@ def _first_row(lines: Sequence[Line], dialect: Dialect, numeric: list[int]) -> i
             "it has no column of numbers. Give one number to a line, or a CSV table."
         )
     for index in range(first - 1, -1, -1):
-        if any(map(flawed, present(index))):
+        cells = dialect.cells(lines[index][1])
+        unmeasured = len(cells) > 1 and not present(index) and any(map(times.is_stamp, cells))
+        if unmeasured or any(map(flawed, present(index))):
             first = index
-        elif any(dialect.cells(lines[index][1])):
+        elif any(cells):
             break
     return first
 
@@ -128,6 +134,8 @@ def _rows(lines: Sequence[Line], dialect: Dialect, width: int, table: Table) -> 
                 table.text.setdefault(column, (number, cell))
             values.append(math.nan if value is None else value)
         numbers.append(number)
+        if table.time_column is not None:
+            table.time_cells.append("".join(cells[table.time_column :][:1]))
     table.values, table.lines = np.array(values).reshape(-1, width), np.array(numbers)
     for count, number in short.items():
         if not np.isnan(table.values[:, count:]).all():
@@ -137,8 +145,15 @@ def _rows(lines: Sequence[Line], dialect: Dialect, width: int, table: Table) -> 
             )
 
 
-def parse(content: bytes, mark: str | None = None) -> Table:
-    """`mark` is the decimal mark, if the user named it."""
+def _likely_time(table: Table, first_row: list[str]) -> int | None:
+    for column, cell in enumerate(first_row[: table.values.shape[1]]):
+        if times.is_stamp(cell) or times.is_name(table.name(column)):
+            return column
+    return None
+
+
+def parse(content: bytes, mark: str | None = None, time: str | None = None) -> Table:
+    """`mark` is the decimal mark, if the user named it. `time` is a column; "" looks for one."""
     every = text_dialect.split_lines(text_dialect.decode(content))
     lines = [line for line in every if line[1].strip(" ") and not _COMMENT.match(line[1])]
     dialect = text_dialect.detect(lines, mark)
@@ -155,10 +170,13 @@ def parse(content: bytes, mark: str | None = None) -> Table:
     rows = lines[first:]
     while not any(dialect.cells(rows[-1][1])):  # Spreadsheets save empty rows after the data.
         rows.pop()
-    table = Table(np.empty(0), np.empty(0), headers)
+    table = Table(np.empty((0, width)), np.empty(0), dialect, headers)
+    if time is not None:
+        first_row = dialect.cells(rows[0][1])
+        table.time_column = table.find(time) if time else _likely_time(table, first_row)
     _rows(rows, dialect, width, table)
     table.blank_lines = [n for n, text in every[rows[0][0] : rows[-1][0]] if not text.strip(" ")]
-    if len(rows) == 1 and width > 1 and not headers:  # One long row is a series.
+    if len(rows) == 1 and width > 1 and not headers and not time:  # One long row is a series.
         last = table.numeric_columns[-1] if table.numeric_columns else 0
         table.values = table.values[:, : last + 1].T
         table.lines = np.repeat(table.lines, last + 1)

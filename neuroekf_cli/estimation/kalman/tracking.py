@@ -1,0 +1,222 @@
+"""From measurements and a model to judged estimates: fit the noise, filter, test and smooth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neuroekf_cli import limits
+from neuroekf_cli.errors import NeuroEKFError, SettingError, warn
+from neuroekf_cli.estimation.identification import validation
+from neuroekf_cli.estimation.kalman import linear, named, noise
+from neuroekf_cli.estimation.kalman.kernels import Series
+from neuroekf_cli.io.text.state_space import StateSpace
+
+Tick = Callable[[], object]
+SOLVERS = ("direct", "neural")
+_FITTING_GATE = 0.9999  # A tighter one would cut the noise's own tails, and R would shrink.
+_GATING_ROUNDS = 8
+_FEW = 10
+_LOST = 10  # Rows that are gated one after another.
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str = "direct"
+    smooth: bool = False
+    estimate_noise: bool = False  # A named model's is always estimated.
+    diagonal: bool = False
+    em_iterations: int = 500
+    gate: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.solver not in SOLVERS:
+            raise SettingError(f"--solver must be one of: {', '.join(SOLVERS)}.")
+        limits.check_whole("em-iterations", self.em_iterations, 1, 10**6)
+        if self.gate is not None and not 0 < self.gate < 1:
+            raise SettingError("--gate is a probability, above 0 and under 1. Try 0.999.")
+
+    def check(self, model: StateSpace | str) -> None:
+        if isinstance(model, str) or self.estimate_noise:
+            return
+        if model.unknown:
+            raise NeuroEKFError(
+                f"{model.unknown[0]} is missing. Add it to the model, or use --estimate-noise."
+            )
+        if self.diagonal:
+            raise SettingError("--diagonal is for --estimate-noise. Add that, or leave it out.")
+
+
+class Log(NamedTuple):
+    z: np.ndarray  # (rows, columns), NaN where a measurement is missing.
+    names: Sequence[str]
+    steps: np.ndarray | None = None  # Between the rows, from `timing`.
+    control: np.ndarray | None = None
+
+
+class Track(NamedTuple):
+    states: np.ndarray  # (rows, states)
+    variances: np.ndarray
+    filtered: np.ndarray  # H·x, in the shape of z.
+    gated: np.ndarray  # (rows,)
+    gains: np.ndarray  # Each state's from the measurement that moves it most, if they were wanted.
+    report: dict[str, Any]
+
+
+class _Part(NamedTuple):
+    model: StateSpace
+    found: linear.Estimates
+    iterations: int | None
+
+
+def _check_columns(log: Log, least: int) -> None:
+    for name, count in zip(log.names, (~np.isnan(log.z)).sum(0), strict=True):
+        if not count:
+            raise NeuroEKFError(f"column {name} has no measurement. Fill it in, or leave it out.")
+        if count < least:
+            raise NeuroEKFError(
+                f"column {name} has too few measurements to estimate the noise: {count}, where "
+                f"{least} is the least. Bring more data, or give a model with Q and R."
+            )
+
+
+def _fit_noise(
+    model: StateSpace, data: Series, settings: Settings, diagonal: bool, tick: Tick
+) -> tuple[StateSpace, int]:
+    """With a gate, fit again without the outliers that the last fit shows, until they are known."""
+    left_out, spent = np.zeros(len(data.z), bool), 0
+    for _ in range(_GATING_ROUNDS):
+        kept = data._replace(z=np.where(left_out[:, None], np.nan, data.z))
+        fitted = noise.estimate(model, kept, settings.em_iterations - spent, diagonal, tick)
+        spent += fitted.iterations
+        if settings.gate is None or not fitted.converged:
+            break
+        gated = linear.run(fitted.model, data, gate=max(settings.gate, _FITTING_GATE)).history.gated
+        lost = _longest_run(gated)[1] >= _LOST or np.isnan(data.z[~gated]).all(0).any()
+        if lost or np.array_equal(gated, left_out):
+            break
+        left_out = gated
+    if not fitted.converged:
+        warn(
+            f"Q and R were still changing after {spent} iterations. Raise --em-iterations to go on."
+        )
+    return fitted.model, spent
+
+
+def _longest_run(flags: np.ndarray) -> tuple[int, int]:
+    """Its start and its length."""
+    edges = np.flatnonzero(np.diff(np.r_[False, flags, False]))
+    runs = zip(edges[::2].tolist(), np.diff(edges)[::2].tolist(), strict=True)
+    return max(runs, key=lambda run: run[1], default=(0, 0))
+
+
+def _warn_if_lost(z: np.ndarray, gated: np.ndarray) -> None:
+    measured = np.flatnonzero(~np.isnan(z).all(1))
+    start, length = _longest_run(gated[measured])
+    if length >= _LOST:
+        warn(
+            f"the gate refused {length} measurements in a row, from row {measured[start] + 1}: "
+            "the filter may have lost the track. Raise Q or --gate."
+        )
+
+
+def _run_part(
+    model: StateSpace, log: Log, settings: Settings, is_named: bool, gains: bool, tick: Tick
+) -> _Part:
+    data, iterations = linear.series(model, log.z, log.control, log.steps), None
+    if is_named or settings.estimate_noise:
+        model, iterations = _fit_noise(model, data, settings, is_named or settings.diagonal, tick)
+    found = linear.run(
+        model,
+        data,
+        neural=settings.solver == "neural",
+        gate=settings.gate,
+        covariances=settings.smooth,
+        gains=gains,
+    )
+    if settings.gate:
+        _warn_if_lost(log.z, found.history.gated)
+    if settings.smooth:
+        linear.smooth(model, data, found)
+    return _Part(model, found, iterations)
+
+
+def _block_diagonal(blocks: Sequence[np.ndarray]) -> list[list[float]]:
+    size, count = len(blocks[0]), len(blocks)
+    return [
+        [0.0] * (size * i) + row + [0.0] * (size * (count - 1 - i))
+        for i, block in enumerate(blocks)
+        for row in block.tolist()
+    ]
+
+
+def _strongest(gains: np.ndarray) -> np.ndarray:
+    return gains[:, np.arange(gains.shape[1]), np.abs(gains).sum(0).argmax(1)]
+
+
+def track(
+    model: StateSpace | str,
+    log: Log,
+    settings: Settings,
+    gains: bool = False,
+    tick: Tick = lambda: None,
+) -> Track:
+    """A named model is fitted to each column by itself, and their states stand side by side."""
+    settings.check(model)
+    if isinstance(model, str):
+        names = [f"{column} {state}" for column in log.names for state in named.STATES[model]]
+        model = named.model(model)
+        logs = [log._replace(z=column[:, None]) for column in log.z.T]
+        if (
+            len(logs) > limits.MAX_NAMED_COLUMNS
+            or log.z.size * len(model.A) > limits.MAX_LOADED_SAMPLES
+        ):
+            raise NeuroEKFError(
+                f"{len(logs)} columns of {len(log.z)} rows are too many. Choose fewer columns."
+            )
+        _check_columns(log, len(model.A) + 2)
+    else:
+        logs, names = [log], None
+        _check_columns(log, 3 if settings.estimate_noise else 1)
+    if (names or settings.estimate_noise) and len(log.z) < _FEW:
+        warn(f"Q and R come from only {len(log.z)} rows, so they are rough.")
+    parts = [_run_part(model, part, settings, bool(names), gains, tick) for part in logs]
+
+    histories = [part.found.history for part in parts]
+    states = np.hstack([history.means for history in histories])
+    variances = np.hstack([history.variances for history in histories])
+    gated = np.any([history.gated for history in histories], 0)
+    whiteness = validation.whiteness([e for history in histories for e in history.innovations.T])
+    log_likelihood = sum(part.found.log_likelihood for part in parts)
+    report = {
+        "steps": len(states),
+        "states": states.shape[1],
+        "state_names": names,
+        "missing": int(np.isnan(log.z).sum()),
+        "gated": int(gated.sum()),
+        "continuous": model.continuous,
+        "solver": settings.solver,
+        "solver_iterations": sum(part.found.iterations for part in parts)
+        if settings.solver == "neural"
+        else None,
+        "smoothed": settings.smooth,
+        "em_iterations": parts[0].iterations and max(part.iterations or 0 for part in parts),
+        "Q": _block_diagonal([part.model.Q for part in parts]),
+        "R": _block_diagonal([part.model.R for part in parts]),
+        "log_likelihood": log_likelihood if np.isfinite(log_likelihood) else None,
+        "innovations_white": whiteness and whiteness["passed"],
+        "whiteness": whiteness,
+        "final_state": states[-1].tolist(),
+        "final_variance": variances[-1].tolist(),
+    }
+    return Track(
+        states,
+        variances,
+        np.hstack([history.means @ model.H.T for history in histories]),
+        gated,
+        np.hstack([_strongest(history.gains) for history in histories]),
+        report,
+    )
