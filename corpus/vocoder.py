@@ -1,0 +1,105 @@
+"""Whispers, song and laughter made from read speech with WORLD, since real ones are scarce."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pyworld
+from numpy.random import Generator
+from scipy.ndimage import gaussian_filter1d
+
+_FRAME_MS = 5.0
+_PER_SECOND = round(1000 / _FRAME_MS)
+
+
+class Voice(NamedTuple):
+    envelopes: np.ndarray  # (frames, bins) of power.
+    vowels: np.ndarray  # The frames that are loud and voiced.
+    hz: np.ndarray
+    rate: int
+
+
+def analyse(samples: np.ndarray, rate: int) -> Voice:
+    pitch, times = pyworld.dio(samples, rate, frame_period=2 * _FRAME_MS, speed=4)
+    envelopes = pyworld.cheaptrick(samples, pitch, times, rate).repeat(2, 0)
+    loudness = envelopes.sum(1)
+    vowels = np.flatnonzero((pitch.repeat(2) > 0) & (loudness > np.percentile(loudness, 70)))
+    return Voice(envelopes, vowels, np.linspace(0, rate / 2, envelopes.shape[1]), rate)
+
+
+def _sound(voice: Voice, pitch: np.ndarray, envelopes: np.ndarray, air: np.ndarray) -> np.ndarray:
+    air = np.clip(np.broadcast_to(air, envelopes.shape), 1e-3, 1 - 1e-9)
+    parts = (np.ascontiguousarray(part, float) for part in (pitch, envelopes + 1e-16, air))
+    return pyworld.synthesize(*parts, voice.rate, _FRAME_MS)
+
+
+def _drift(rng: Generator, frames: int, smoothness: float) -> np.ndarray:
+    curve = gaussian_filter1d(rng.standard_normal(frames), smoothness)
+    return curve / (curve.std() + 1e-9)
+
+
+def _stretched(voice: Voice, envelopes: np.ndarray, factor: float) -> np.ndarray:
+    """Formants moved up by `factor`."""
+    return envelopes[
+        :, np.minimum(np.arange(voice.hz.size) / factor, voice.hz.size - 1).astype(int)
+    ]
+
+
+def whisper(rng: Generator, voice: Voice) -> np.ndarray:
+    """No pitch, little bass, higher formants, and vowels no louder than consonants."""
+    bass = np.minimum(1, (voice.hz + 30) / rng.uniform(500, 1600)) ** rng.uniform(2, 5)
+    envelopes = _stretched(voice, voice.envelopes, rng.uniform(1, 1.12)) * bass
+    loudness = envelopes.sum(1, keepdims=True)
+    envelopes *= np.minimum(1, np.percentile(loudness, 60) / loudness) ** rng.uniform(0.1, 0.5)
+    return _sound(voice, np.zeros(len(envelopes)), envelopes, np.ones(1))
+
+
+def song(rng: Generator, voice: Voice) -> np.ndarray:
+    """Vowels held at up to 1 kHz, straight or with vibrato."""
+    notes, centre = [], 2 ** rng.uniform(np.log2(130), np.log2(800))
+    envelopes = voice.envelopes
+    for _ in range(4):
+        frames = int(_PER_SECOND * rng.choice([rng.uniform(0.3, 1.2), rng.uniform(1.5, 5)]))
+        time = np.arange(frames) / _PER_SECOND
+        vibrato = rng.choice([0, rng.uniform(0.003, 0.05)], p=(0.35, 0.65))
+        bend = vibrato * np.sin(2 * np.pi * rng.uniform(4.5, 7) * time)
+        bend += rng.uniform(0, 0.006) * _drift(rng, frames, rng.uniform(3, 30))
+        pitch = min(1000, centre * 2 ** (rng.integers(-5, 6) / 12)) * np.exp(bend)
+        first, second = np.log(envelopes[rng.choice(voice.vowels, 2)])
+        glide = np.linspace(0, rng.random() ** 2, frames)[:, None]
+        vowel = np.exp(first + glide * (second - first))
+        fade = np.clip(np.minimum(time, time[::-1]) / rng.uniform(0.02, 0.2), 0.01, 1) ** 2
+        swell = fade * np.exp(rng.uniform(0, 0.5) * _drift(rng, frames, 40))
+        rest = int(_PER_SECOND * rng.choice([0, rng.uniform(0.1, 0.7)]))
+        held = vowel * (swell / vowel.sum(1))[:, None]
+        notes.append((np.pad(pitch, (0, rest), "edge"), np.pad(held, ((0, rest), (0, 0)))))
+    pitch, held = (np.concatenate(part) for part in zip(*notes, strict=True))
+    air = (voice.hz / rng.uniform(5000, 18000)) ** 2
+    return _sound(voice, gaussian_filter1d(pitch, rng.uniform(1, 6)), held, air)
+
+
+def laugh(rng: Generator, voice: Voice) -> np.ndarray:
+    """Bouts of breathy syllables at 4 to 6 Hz, which fall in pitch and level."""
+    bouts = []
+    for _ in range(4):
+        speed, count = rng.uniform(3.8, 6.8), rng.integers(3, 12)
+        frames = int(_PER_SECOND * count / speed)
+        progress = np.linspace(0, 1, frames, endpoint=False)
+        beats = np.maximum(progress * count + 0.07 * _drift(rng, frames, 25), 0)
+        syllable, within = beats.astype(int), beats % 1 / rng.uniform(0.3, 0.75)
+        pulse = np.where(within < 1, np.sin(np.pi * np.minimum(within, 1) ** 0.6), 0) ** 2
+        arch = rng.uniform(0, 0.3) * pulse - rng.uniform(-0.1, 0.6) * progress
+        leaps = rng.normal(0, 0.08, count + 2)[syllable] + 0.02 * _drift(rng, frames, 1.5)
+        pitch = 2 ** rng.uniform(np.log2(140), np.log2(650)) * np.exp(arch + leaps)
+        voiced = (pulse > 0.1) & (rng.random(count + 2) < rng.choice([0, 0.8, 1, 1]))[syllable]
+        frame = np.clip(rng.choice(voice.vowels) + 3 * _drift(rng, frames, 20), 0, None)
+        vowel = voice.envelopes[np.minimum(frame.astype(int), len(voice.envelopes) - 1)]
+        vowel = _stretched(voice, vowel, rng.uniform(1, 1.2))
+        vowel = vowel * np.where(voiced[:, None], 1, np.minimum(1, voice.hz / 900) ** 3 + 1e-3)
+        level = (pulse + 10 ** rng.uniform(-2.5, -0.8)) * np.exp(-rng.uniform(0, 3) * progress)
+        level *= np.exp(rng.normal(0, 0.5, count + 2))[syllable] * np.where(voiced, 1, 0.4)
+        air = rng.uniform(0.02, 0.4) + voice.hz / rng.uniform(2500, 9000)
+        bout = _sound(voice, pitch * voiced, vowel * (level / vowel.sum(1))[:, None], air)
+        bouts += [bout, np.zeros(int(voice.rate * rng.uniform(0.1, 0.7)))]
+    return np.concatenate(bouts)
