@@ -23,11 +23,24 @@ from neuroekf_cli.cli.options import PATH
     "--noise", type=PATH, multiple=True, required=True, metavar="DIR", help="Noise without speech."
 )
 @click.option(
+    "--voices",
+    type=PATH,
+    multiple=True,
+    metavar="DIR",
+    help="Laughter, song, whispers and shouts, which are to be kept.",
+)
+@click.option(
     "--rooms",
     type=PATH,
     multiple=True,
     metavar="DIR",
     help="Impulse responses, besides synthetic ones.",
+)
+@click.option(
+    "--validation",
+    type=PATH,
+    metavar="DIR",
+    help="Holds speech/ and noise/, and may hold voices/ and rooms/.  [default: 1 file in 25]",
 )
 @options.output("The model file, MODEL.npz.")
 @click.option(
@@ -36,6 +49,17 @@ from neuroekf_cli.cli.options import PATH
     show_default=True,
     metavar="shipped|scratch|FILE",
     help="The weights to begin with.",
+)
+@click.option(
+    "--architecture",
+    metavar="NAME",
+    help="Grow the starting model into this one.  [default: its own]",
+)
+@click.option(
+    "--steps",
+    type=click.IntRange(1, 10**9),
+    metavar="N",
+    help="Train for N steps instead of --minutes, so that a seed repeats.",
 )
 @click.option(
     "--minutes",
@@ -54,6 +78,13 @@ from neuroekf_cli.cli.options import PATH
     type=click.IntRange(1, limits.MAX_JOBS),
     metavar="N",
     help="Cores to use.  [default: up to 4]",
+)
+@click.option(
+    "--device",
+    default="auto",
+    show_default=True,
+    metavar="auto|cpu|cuda|mps",
+    help="Where to train. auto takes a GPU if there is one.",
 )
 @click.option(
     "--compile", "fuse", is_flag=True, help="Train about 1.4 times as fast. Needs a C++ compiler."

@@ -18,7 +18,7 @@ from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.small_file import read_whole
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It added a guide's `spec`. Other models are still written as version 1.
 _REMEDY = "Make it again with `neuroekf identify` or `neuroekf train`."
 
 
@@ -65,7 +65,8 @@ class ModelFile:
 
     def to_bytes(self) -> bytes:
         """The same model always gives the same bytes."""
-        header = json.dumps({"format_version": FORMAT_VERSION, **self.header}, sort_keys=True)
+        version = FORMAT_VERSION if "spec" in self.header else 1
+        header = json.dumps({"format_version": version, **self.header}, sort_keys=True)
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w") as archive:
             for key, array in {"header": np.array(header), **self.arrays}.items():
@@ -112,7 +113,7 @@ def load(path: Path) -> ModelFile:
             f"({FORMAT_VERSION}). Upgrade neuroekf."
         )
     model = ModelFile(header, arrays, str(path), hashlib.sha256(content).hexdigest())
-    if version != FORMAT_VERSION or not isinstance(header.get("structure"), str):
+    if version not in (1, FORMAT_VERSION) or not isinstance(header.get("structure"), str):
         raise model.damaged("its header is incomplete")
     if header.setdefault("rate", None) is not None:
         model.number("rate", 1, 1e9)

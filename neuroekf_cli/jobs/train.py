@@ -11,65 +11,83 @@ from typing import Any
 
 import numpy as np
 
-from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, require_extra, warn
 from neuroekf_cli.io import atomic, model_file
-from neuroekf_cli.io.audio.reader import read_audio
-from neuroekf_cli.jobs import executors, plan, progress
+from neuroekf_cli.io.model_file import ModelFile
+from neuroekf_cli.jobs import executors, progress
+from neuroekf_cli.jobs.training_data import Recordings, held_back, refuse_overlap
+from neuroekf_cli.networks.guide import Guide
+from neuroekf_cli.networks.spec import BINS, GUIDE_2, SPECS, spec_of
 from neuroekf_cli.plots import curves
 from neuroekf_cli.stages.options import shipped_model
-from neuroekf_cli.training.corpus import RATE, Corpus, cache_clip
+from neuroekf_cli.training.plan import Plan
 
-SHIPPED, SCRATCH = "shipped", "scratch"
+SCRATCH = "scratch"
+_SHIPPED = {"shipped": "subband.npz"}
 
 
 @dataclass(frozen=True)
 class Recipe:
     speech: Sequence[Path]
     noise: Sequence[Path]
+    voices: Sequence[Path]
     rooms: Sequence[Path]
-    start: str  # SHIPPED, SCRATCH or a model file.
+    validation: Path | None
+    start: str  # SCRATCH, the name of a shipped model, or a model file.
+    architecture: str | None
+    steps: int | None
     minutes: float
     learning_rate: float | None
     jobs: int | None
+    device: str
     seed: int
     fuse: bool
     cache: Path | None
 
 
-def _files(folders: Sequence[Path]) -> list[Path]:
-    files = []
-    for folder in folders:
-        found = [folder] if folder.is_file() else list(plan.audio_files(folder))
-        if not found:
-            raise NeuroEKFError(f"{folder}: there is no audio to train on in it. Check the path.")
-        files += found
-    return files
+def _start(name: str) -> ModelFile | None:
+    if name == SCRATCH:
+        return None
+    start = shipped_model(_SHIPPED[name]) if name in _SHIPPED else model_file.load(Path(name))
+    if start.structure != "guide":
+        raise NeuroEKFError(
+            f"{start.name}: this is a {start.structure} model. Start from one that train made."
+        )
+    Guide(start)  # Checks every array.
+    return start
 
 
-def _decode(path: Path) -> np.ndarray:
-    try:
-        samples, info = read_audio(path)
-    except NeuroEKFError as error:
-        warn(f"{error} It was left out.")
-        return np.empty(0)
-    return resample(samples[:, np.square(samples).sum(0).argmax()], info.rate, RATE)
+def _device(name: str) -> str:
+    import torch
+
+    present = torch.accelerator.current_accelerator(check_available=True)
+    count = torch.accelerator.device_count() if present else 0
+    known = ["cpu", *([present.type] if present else [])]
+    known += [f"{known[-1]}:{index}" for index in range(count)]
+    if name == "auto":
+        return known[1 if present else 0]
+    if name not in known:
+        raise NeuroEKFError(
+            f"--device {name}: PyTorch finds no such device here. Choose {' or '.join(known)}."
+        )
+    return name
 
 
-def _corpus(recipe: Recipe, files: Sequence[list[Path]], cache: Path, show: bool) -> Corpus:
-    cache.mkdir(parents=True, exist_ok=True)
-    kinds: list[list[Path]] = [[], []]
-    with progress.bar(len(files[0]) + len(files[1]), "file", show) as advance:
-        for kind, folders in enumerate((recipe.speech, recipe.noise)):
-            for path in files[kind]:
-                stored = cache_clip(path, cache, _decode, speech=kind == 0)
-                kinds[kind] += [stored] if np.load(stored, mmap_mode="r").size else []
-                advance(1)
-            if not kinds[kind]:
-                raise NeuroEKFError(
-                    f"{folders[0]}: all of it is silent or unreadable. Choose other files."
-                )
-    return Corpus(kinds[0], kinds[1], [room for room in map(_decode, files[2]) if room.any()])
+def _plan(recipe: Recipe, start: ModelFile | None) -> Plan:
+    architecture = recipe.architecture or (spec_of(start) if start else GUIDE_2).architecture
+    if architecture not in SPECS:
+        raise NeuroEKFError(f"--architecture {architecture}: choose one of {', '.join(SPECS)}.")
+    return Plan(
+        architecture,
+        recipe.steps,
+        recipe.minutes,
+        recipe.learning_rate or (5e-4 if start else 4e-3),
+        0 if start else 0.65,
+        recipe.jobs or min(4, executors.usable_cores()),
+        recipe.seed,
+        recipe.fuse,
+        _device(recipe.device),
+    )
 
 
 def train(
@@ -81,36 +99,38 @@ def train(
     report: Callable[[dict[str, Any]], object],
 ) -> dict[str, Any]:
     require_extra("torch", "train", "Training")
-    files = [_files(folders) for folders in (recipe.speech, recipe.noise, recipe.rooms)]
-    fresh, own = recipe.start == SCRATCH, recipe.start not in (SHIPPED, SCRATCH)
-    inputs = [Path(recipe.start) if own else None, *(path for group in files for path in group)]
+    roles = ("speech", "noise", "voices", "rooms")
+    recordings = Recordings({role: getattr(recipe, role) for role in roles})
+    apart = Recordings.under(recipe.validation) if recipe.validation else None
+    if apart:
+        refuse_overlap(recordings, apart)
+    own = None if recipe.start in (SCRATCH, *_SHIPPED) else Path(recipe.start)
+    inputs = [own, *recordings.files, *(apart.files if apart else [])]
     atomic.check_outputs([output, plot], inputs, overwrite)
-    start = (
-        model_file.load(Path(recipe.start))
-        if own
-        else None
-        if fresh
-        else shipped_model("subband.npz")
-    )
+    start = _start(recipe.start)
+    plan = _plan(recipe, start)
     from neuroekf_cli.training.session import Session
-    from neuroekf_cli.training.trainer import Plan
 
     for name in ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"):
         os.environ.setdefault(name, str(4 * 10**9))  # Else glibc maps each large tensor afresh.
-    rate, jobs = (
-        recipe.learning_rate or (4e-3 if fresh else 5e-4),
-        recipe.jobs or min(4, executors.usable_cores()),
-    )
-    schedule = Plan(recipe.minutes, rate, 0.65 * fresh, jobs, recipe.seed, recipe.fuse)
     checkpoint = output.with_name(f"{output.name}.checkpoint")
-    session = Session(schedule, start, output, checkpoint)
-    if resumed := session.trainer.seconds / 60:
+    session = Session(plan, start, output, checkpoint)
+    resumed = session.trainer.seconds / 60
+    if session.trainer.steps:
         warn(f"{checkpoint}: resuming after {resumed:.1f} minutes. Delete it to start afresh.")
     with tempfile.TemporaryDirectory() as scratch:
-        corpus = _corpus(recipe, files, recipe.cache or Path(scratch), show)
+        cache = recipe.cache or Path(scratch)
+        corpus = recordings.corpus(cache, show)
+        corpus, validation = (corpus, apart.corpus(cache, show)) if apart else held_back(corpus)
+        if plan.spec.band_count > BINS and not corpus.has_treble:
+            warn(
+                f"{recipe.speech[0]}: the speech is all narrow-band, so nothing above 8 kHz is "
+                "learned. Add recordings at 44.1 or 48 kHz for that."
+            )
         session.save_checkpoint()  # A folder that cannot be written shows before the training.
-        with progress.bar(60 * recipe.minutes, "s", show) as advance:
-            session.run(corpus, advance, report)
+        total, unit = (plan.steps, "step") if plan.steps else (60 * plan.minutes, "s")
+        with progress.bar(total, unit, show) as advance:
+            session.run(corpus, validation, lambda share: advance(share * total), report)
     if plot:
         scores = {
             key: [entry[key] for entry in session.history]

@@ -1,96 +1,113 @@
-"""Folders of recordings as 16 kHz clips, decoded once and kept in a cache."""
+"""Folders of recordings as clips that are decoded once, cached, and read through memory maps."""
 
 from __future__ import annotations
 
 import hashlib
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import soxr
-from scipy.ndimage import uniform_filter
-from scipy.signal import ShortTimeFFT, get_window
 
-RATE = 16000
+from neuroekf_cli.training.targets import has_treble, remove_hiss
+
+RATE = 48000  # Mixtures have this rate. A clip keeps its own, if that is lower.
 _STORED_RMS = 1024.0  # int16 with 30 dB of headroom: half the memory, and quick to convert.
+_CACHE_VERSION = 2
+_HELD_BACK_ONE_IN = 25
 
 
-def remove_hiss(speech: np.ndarray) -> np.ndarray:
-    """Turn a recording's own steady noise down by up to 15 dB, so the guide does not learn it."""
-    if speech.size < RATE:
-        return speech
-    stft = ShortTimeFFT(np.sqrt(get_window("hann", 512)), 256, RATE)
-    spectrum = stft.stft(speech)
-    power = np.abs(spectrum) ** 2
-    loudness = power[3:].sum(0)
-    live = loudness > 1e-8 * loudness.mean()
-    pauses = live & (loudness <= np.percentile(loudness[live], 8))
-    if loudness[pauses].mean() > 0.01 * loudness.mean():  # No real pause to learn from.
-        return speech
-    hiss = power[:, pauses].mean(1, keepdims=True)
-    gain = np.clip(1 - 2 * hiss / (uniform_filter(power, 3) + 1e-12), 0.18, 1)
-    return stft.istft(spectrum * gain, k1=speech.size)
+class Clip(NamedTuple):
+    stored: Path
+    rate: int
+    size: int
+    treble: bool  # Whether it has sound of its own above 8 kHz.
+    folder: Path
+
+    def samples(self, start: int = 0, size: int | None = None) -> np.ndarray:
+        """At about unit rms."""
+        mapped = np.memmap(self.stored, np.int16, "r")
+        return np.asarray(mapped[start:][:size]) * np.float32(1 / _STORED_RMS)
 
 
 def cache_clip(
-    path: Path, cache: Path, decode: Callable[[Path], np.ndarray], *, speech: bool
-) -> Path:
-    """Where the file now lies as an int16 array at a fixed rms; an empty one if it is silent."""
+    path: Path, cache: Path, decode: Callable[[Path], tuple[np.ndarray, int]], role: str
+) -> Clip | None:
+    """None if the file is silent. `role` is a field of `Corpus`."""
     status = path.stat()
-    key = f"{path.resolve()!r} {status.st_size} {status.st_mtime_ns} {speech}"
-    stored = cache / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npy"
-    if not stored.exists():
-        clip = decode(path)
-        if clip.size and clip.std() > 0:
-            clip = remove_hiss(clip) if speech else clip
-            clip = (clip - clip.mean()) * (_STORED_RMS / clip.std())
-        else:
-            clip = clip[:0]
-        partial = stored.with_suffix(".part.npy")
-        np.save(partial, np.clip(np.round(clip), -32767, 32767).astype(np.int16))
+    key = f"{path.resolve()!r} {status.st_size} {status.st_mtime_ns} {role} {RATE} {_CACHE_VERSION}"
+    stored = cache / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.pcm"
+    facts = stored.with_suffix(".txt")
+    if not (stored.exists() and facts.exists()):
+        samples, rate = decode(path)
+        if not samples.size or not samples.std() > 0:
+            return None
+        samples = ((samples - samples.mean()) / samples.std()).astype(np.float32)
+        if rate > RATE:
+            samples, rate = soxr.resample(samples, rate, RATE), RATE
+        samples = remove_hiss(samples, rate) if role in ("speech", "voices") else samples
+        scale = 32767 / np.abs(samples).max() if role == "rooms" else _STORED_RMS
+        facts.write_text(f"{rate} {has_treble(samples, rate):d}")
+        partial = stored.with_suffix(".part")
+        np.clip(np.round(samples * scale), -32767, 32767).astype(np.int16).tofile(partial)
         partial.replace(stored)
-    return stored
+    rate, treble = map(int, facts.read_text().split())
+    return Clip(stored, rate, stored.stat().st_size // 2, bool(treble), path.parent)
 
 
 class Clips:
-    """Random excerpts at about unit rms. Longer clips are drawn more often, but not pro rata."""
+    """Draws clips. A long one and a large folder come more often, but not pro rata."""
 
-    def __init__(self, cached: Sequence[Path]) -> None:
-        self._clips = [clip for clip in map(np.load, cached) if clip.size]
-        self._edges = np.cumsum([clip.size**0.6 for clip in self._clips])
+    def __init__(self, clips: Sequence[Clip], treble_weight: float = 1) -> None:
+        self._clips = clips
+        weights = [(clip.size / clip.rate) ** 0.6 for clip in clips]
+        totals: Counter[Path] = Counter()
+        seconds: Counter[Path] = Counter()
+        for clip, weight in zip(clips, weights, strict=True):
+            totals.update({clip.folder: weight})
+            seconds.update({clip.folder: clip.size / clip.rate})
+        self._edges = np.cumsum(
+            [
+                weight / totals[c.folder] * seconds[c.folder] ** 0.5 * treble_weight**c.treble
+                for c, weight in zip(clips, weights, strict=True)
+            ]
+        )
 
-    def excerpt(self, rng: np.random.Generator, size: int, speed: float = 1.0) -> np.ndarray:
-        clip = self._clips[np.searchsorted(self._edges, rng.uniform(0, self._edges[-1]))]
-        needed = int(size * speed) + 4
-        if clip.size < needed:  # A short event recurs, after a gap.
-            gap = rng.integers(needed - clip.size) if rng.random() < 0.6 else 0
-            clip = np.pad(clip, (0, gap))
-            piece = np.resize(np.roll(clip, rng.integers(clip.size)), needed)
-        else:
-            start = rng.integers(clip.size - needed + 1)
-            piece = clip[start : start + needed]
-        samples = piece * np.float32(1 / _STORED_RMS)
-        if speed != 1:
-            samples = soxr.resample(samples, RATE * speed, RATE, "MQ")
-        return samples[:size]
+    def __bool__(self) -> bool:
+        return bool(self._clips)
+
+    def draw(self, rng: np.random.Generator) -> Clip:
+        return self._clips[np.searchsorted(self._edges, rng.uniform(0, self._edges[-1]))]
+
+
+def excerpt(clip: Clip, rng: np.random.Generator, size: int) -> np.ndarray:
+    if clip.size >= size:
+        return clip.samples(int(rng.integers(clip.size - size + 1)), size)
+    # A short event recurs, often after a gap.
+    gap = int(rng.integers(size - clip.size)) if rng.random() < 0.6 else 0
+    samples = np.pad(clip.samples(), (0, gap))
+    return np.resize(np.roll(samples, rng.integers(samples.size)), size)
 
 
 class Corpus(NamedTuple):
-    """Cached clips, and room impulse responses."""
+    speech: list[Clip]
+    noise: list[Clip]
+    voices: list[Clip]  # Laughter, song, whispers and shouts.
+    rooms: list[Clip]  # Impulse responses.
 
-    speech: list[Path]
-    noise: list[Path]
-    rooms: list[np.ndarray]
+    @property
+    def has_treble(self) -> bool:
+        return any(clip.treble for clip in self.speech)
 
     def split(self) -> tuple[Corpus, Corpus]:
-        """For training and for validation: one file in 25 is held back, if there are 13."""
+        """For training and for validation. A role with one file has it in both."""
 
-        def part(files: list[Path], held: bool) -> list[Path]:
-            return [f for i, f in enumerate(files) if (i % 25 == 12) == held] or files
+        def part(clips: list[Clip], held: bool) -> list[Clip]:
+            first = min(len(clips), _HELD_BACK_ONE_IN) // 2
+            chosen = [c for i, c in enumerate(clips) if (i % _HELD_BACK_ONE_IN == first) == held]
+            return chosen or clips
 
-        training, validation = (
-            Corpus(part(self.speech, held), part(self.noise, held), self.rooms)
-            for held in (False, True)
-        )
+        training, validation = (Corpus(*(part(c, held) for c in self)) for held in (False, True))
         return training, validation

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from neuroekf_cli.networks.guide_shape import ORDER
+from neuroekf_cli.networks.spec import ORDER
 
 
 def step(
@@ -26,7 +26,7 @@ def step(
 
 
 class BinFilter(nn.Module):
-    """Smooths observations (frames, batch, bins) with a lag of ORDER - 1 frames."""
+    """Filters observations (frames, batch, bands), or smooths them with a lag of ORDER - 1."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -36,11 +36,14 @@ class BinFilter(nn.Module):
         self.skip = nn.Parameter(torch.tensor([1.0, -0.15, 0.1, 0.0, 0.0]))
         self.step: Callable[..., tuple[Tensor, Tensor]] = step
 
-    def forward(self, z: Tensor, q: Tensor, r: Tensor) -> Tensor:
+    def forward(self, z: Tensor, q: Tensor, r: Tensor, smooth: bool) -> Tensor:
         s = z[0].flatten().repeat(ORDER, 1)
-        P = torch.eye(ORDER)[..., None].repeat(1, 1, s.shape[1]).requires_grad_(s.requires_grad)
-        oldest = []
+        P = torch.eye(ORDER, device=z.device)[..., None].repeat(1, 1, s.shape[1])
+        P.requires_grad_(s.requires_grad)
+        estimates = []
         for observed in zip(*(v.flatten(1).unbind() for v in (z, q, r)), strict=True):
             s, P = self.step(s, P, *observed, self.units, self.skip)
-            oldest.append(s[-1])
-        return torch.cat([torch.stack(oldest), s[:-1].flip(0)])[ORDER - 1 :].view_as(z)
+            estimates.append(s[-1 if smooth else 0])
+        if not smooth:
+            return torch.stack(estimates).view_as(z)
+        return torch.cat([torch.stack(estimates), s[:-1].flip(0)])[ORDER - 1 :].view_as(z)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, relu
 
-from neuroekf_cli.networks.guide_shape import BINS, COMPRESSION
+from neuroekf_cli.networks.spec import BINS, COMPRESSION
 
 _HZ = torch.arange(BINS + 1) * 31.25
 
@@ -18,6 +18,12 @@ def _bands(edges: list[int]) -> Tensor:
     """A (bins, bands) matrix that sums the bins between successive edges."""
     bins, bounds = torch.arange(BINS + 1)[:, None], torch.tensor(edges)
     return ((bins >= bounds[:-1]) & (bins < bounds[1:])).float()
+
+
+def _as_buffers(module: nn.Module) -> None:
+    """So that its tables move with it to a device, and stay out of model files."""
+    for name in [name for name, value in vars(module).items() if isinstance(value, Tensor)]:
+        module.register_buffer(name, vars(module).pop(name), persistent=False)
 
 
 def _bark(hz: Tensor) -> Tensor:
@@ -45,6 +51,7 @@ class Disturbance(nn.Module):
         self.threshold = 10 ** (7.6 * torch.exp(-centre / 170) - 0.4)
         self.exponent = 0.23 * (6 / (_bark(centre) + 2)).clamp(1, 2) ** 0.15
         self.speech_band = ((_HZ >= 340) & (_HZ <= 3260)) / (192.0 * 256)  # To a mean square.
+        _as_buffers(self)
 
     def _loudness(self, power: Tensor) -> Tensor:
         above = (0.5 + 0.5 * power / self.threshold) ** self.exponent - 1
@@ -80,6 +87,7 @@ class Loss(nn.Module):
         super().__init__()
         self.disturbance = Disturbance()
         self.third_octaves = _bands([round(150 * 2 ** ((i - 0.5) / 3) / 31.25) for i in range(16)])
+        _as_buffers(self)
 
     def _unintelligibility(self, estimate: Tensor, clean: Tensor) -> Tensor:
         """One less the correlation of third-octave envelopes over 384 ms, as in STOI."""

@@ -1,135 +1,162 @@
-"""Endless pairs of clean and noisy speech, mixed on the fly.
+"""Endless examples of noisy speech, mixed on the fly.
 
-The clean side decides what the guide keeps: every distinct voice, however quiet or distant,
-with its room's reverberation. Only dense babble counts as noise.
+The clean side decides what the guide keeps: every sound of every distinct voice, however quiet
+or distant, with its room. Only dense babble counts as noise, and no noise is too faint to go.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
-from scipy.fft import irfft, rfft
+from scipy.fft import irfft
 
-from neuroekf_cli.training import synthetic
+from neuroekf_cli.training import spectra, synthetic
 from neuroekf_cli.training.corpus import RATE, Clips, Corpus
+from neuroekf_cli.training.spectra import HZ, OCTAVES, SIZE, curve, level, ripple, spectrum_of
+
+_SNR_RANGES = ((-4, 8), (3, 21), (18, 32), (28, 55), (55, 80))
+_SNR_SHARES = (0.18, 0.57, 0.11, 0.11, 0.03)
+_OTHER_SOUNDS = 0.13  # The share of talkers who laugh, sing, whisper or shout.
+# Each kind of noise, and its share among all noises and among steady ones.
+_KINDS = {
+    "recorded": (0.62, 0.15),
+    "babble": (0.12, 0.25),
+    "white": (0.06, 0.30),
+    "swell": (0.05, 0.13),
+    "wind": (0.04, 0.10),
+    "hum": (0.03, 0.07),
+    "clicks": (0.04, 0),
+    "chirps": (0.025, 0),
+    "thumps": (0.015, 0),
+}
 
 
-def _rms(x: np.ndarray) -> float:
-    return float(np.sqrt(np.vdot(x, x).real / x.size)) + 1e-9
+class Example(NamedTuple):
+    """Samples at 48 kHz, with the speech at about unit rms. They wrap around."""
+
+    noisy: np.ndarray
+    voice: np.ndarray
+    dry: np.ndarray
+    narrow: bool  # To be treated as a file at 16 kHz.
 
 
 class Mixer:
-    def __init__(self, corpus: Corpus, size: int, seed: int) -> None:
-        self._speech, self._noise, self._size = Clips(corpus.speech), Clips(corpus.noise), size
-        self._rng = np.random.default_rng(seed)
-        self._hz = np.fft.rfftfreq(size, 1 / RATE).astype(np.float32)
-        self._octaves = np.log2(1 + self._hz[::16] / 30)  # Curves are drawn on a coarse grid.
-        responses = [*corpus.rooms, *(synthetic.room(self._rng) for _ in range(40))]
-        spectra = [rfft(np.float32(h[: RATE * 3 // 4]), size) for h in responses]
-        self._rooms = [h / _rms(h[size // 160 : size // 4]) for h in spectra]
+    def __init__(self, corpus: Corpus) -> None:
+        self._speech, self._voices = Clips(corpus.speech, treble_weight=2), Clips(corpus.voices)
+        self._noise, self._rooms = Clips(corpus.noise), Clips(corpus.rooms)
+        self._rng = np.random.default_rng(0)
+        self._treble = False  # Whether this example's voices have any.
 
     def _chance(self, probability: float) -> bool:
         return self._rng.random() < probability
 
-    def _curve(self, decibels: np.ndarray) -> np.ndarray:
-        return np.repeat(np.float32(10 ** (decibels / 20)), 16)[: self._hz.size]
-
-    def _ripple(self, spread: float) -> np.ndarray:
-        knots = self._rng.normal(0, spread, self._rng.integers(5, 16))
-        return np.interp(self._octaves, np.linspace(0, self._octaves[-1], knots.size), knots)
-
-    def _room(self, wettest: float = 1.0) -> np.ndarray:
-        wet = self._rng.uniform(0.1, wettest)
-        return (1 - wet) + wet * self._rooms[self._rng.integers(len(self._rooms))]
-
-    def _talker(self, reverberant: bool, gate: np.ndarray | float) -> np.ndarray:
-        rng = self._rng
-        speed = rng.uniform(0.78, 1.15) if self._chance(0.6) else 1
-        dry = self._speech.excerpt(rng, self._size, speed)
+    def _talker(self, reverberant: bool, turn: tuple[float, float] = (-1, 2)) -> np.ndarray:
+        """The spectra of the voice and the dry voice, heard during that part of the clip."""
+        rng, other = self._rng, self._voices and self._chance(_OTHER_SOUNDS)
+        clip = (self._voices if other else self._speech).draw(rng)
+        speed = rng.uniform(0.8, 1.3 if other else 1.15) if self._chance(0.6) else 1
+        samples = spectra.samples_for(clip, rng, speed)
+        if turn != (-1, 2):
+            time = np.linspace(0, 1, samples.size, dtype=np.float32)
+            samples *= np.clip(80 * np.minimum(time - turn[0], turn[1] - time), 0, 1)
         if self._chance(0.25):
-            dry *= np.exp(0.45 * synthetic.wander(rng, self._size, 1.5))
-        bass = rng.uniform(-6, 12) * np.clip((3.4 - self._octaves) / 1.6, 0, 1)
-        bass -= 20 * np.clip(1.5 - self._octaves, 0, 1)  # Below any voice's pitch.
-        tilt = rng.normal(-0.3, 1.2) * np.maximum(self._octaves - 4, 0)
-        shaping = self._curve(self._ripple(2.5) + bass + tilt)
-        spectrum = rfft(dry * gate)
-        shaped = spectrum * (shaping * self._room() if reverberant else shaping)
-        return irfft(shaped * (_rms(spectrum) / _rms(shaped)))
+            samples *= np.exp(0.45 * synthetic.wander(rng, samples.size, 1.5 * SIZE / samples.size))
+        bass = rng.uniform(-6, 12) * np.clip((3.4 - OCTAVES) / 1.6, 0, 1)
+        bass -= 20 * np.clip(1.5 - OCTAVES, 0, 1)  # Below any voice's pitch.
+        tilt = rng.normal(-0.2, 1.2) * np.maximum(OCTAVES - 4, 0)
+        plain = spectrum_of(samples)
+        shaped = plain * curve(ripple(rng, 2.5) + bass + tilt)
+        if self._chance(0.12):  # A voice that has been through a codec can sit in full-band hiss.
+            shaped *= spectra.low_pass(rng.uniform(7000, 20000))
+        both = np.stack(
+            [shaped * h for h in spectra.room(rng, self._rooms)] if reverberant else [shaped] * 2
+        )
+        self._treble |= clip.rate > 16000
+        return both * (level(plain) / level(both[0]))
 
-    def _voices(self) -> np.ndarray:
-        rng, reverberant = self._rng, self._chance(0.2)
-        if self._chance(0.45):
-            return self._talker(reverberant, 1.0)
-        time = np.arange(self._size, dtype=np.float32)
-        turn = rng.uniform(0.15, 0.65) * self._size
-        time = time if self._chance(0.5) else time[::-1]
-        first = self._talker(reverberant, np.clip((time - turn) / 600, 0, 1))
-        if self._chance(0.55):
+    def _talkers(self, reverberant: bool) -> np.ndarray:
+        rng = self._rng
+        if self._chance(0.5):
+            return self._talker(reverberant)
+        change, overlap = rng.uniform(0.15, 0.65), rng.uniform(-0.08, 0.04)
+        turns = [(change, 2.0), (-1.0, change + overlap)]
+        turns = turns if self._chance(0.5) else [(1 - end, 1 - start) for start, end in turns]
+        first = self._talker(reverberant, turns[0])
+        if self._chance(0.5):
             return first
-        answer = np.clip((turn - rng.uniform(-2000, 4000) - time) / 600, 0, 1)
-        second = self._talker(reverberant or self._chance(0.3), answer)
+        second = self._talker(reverberant or self._chance(0.3), turns[1])
         return first + second * 10 ** (rng.uniform(-24, 0) / 20)
 
     def _babble(self) -> np.ndarray:
-        rng = self._rng
-        voices = (self._speech.excerpt(rng, self._size) for _ in range(rng.integers(5, 14)))
-        return np.sum([voice / (_rms(voice) + 0.1) for voice in voices], 0)
+        rng, by_size = self._rng, dict[int, np.ndarray]()
+        for _ in range(rng.integers(5, 14)):
+            voice = spectra.samples_for(self._speech.draw(rng), rng)
+            voice /= np.sqrt(voice @ voice / voice.size) + 0.1
+            by_size[voice.size] = by_size.get(voice.size, 0) + voice
+        return np.sum([spectrum_of(voices) for voices in by_size.values()], 0)
 
-    def _source(self, steady: bool) -> np.ndarray:
-        """The spectrum of one noise, at unit rms."""
-        rng, size = self._rng, self._size
-        kind = rng.uniform(0.62, 0.93) if steady else rng.random()
-        spread, tilt, wet = 5.0, rng.normal(-1, 2), self._chance(0.25)
-        if kind < 0.62:
-            speed = 2 ** rng.uniform(-1.2, 0.5) if self._chance(0.5) else 1
-            noise = self._noise.excerpt(rng, size, speed)
-            noise = noise[::-1] if self._chance(0.1) else noise
-        elif kind < 0.74:
-            noise, spread, wet = self._babble(), 3.0, self._chance(0.8)
-        elif kind < 0.88:
-            noise = (synthetic.white if kind < 0.81 else synthetic.swell)(rng, size)
-            tilt = rng.uniform(-9, 1)
+    def _source(self, kind: str) -> np.ndarray:
+        """The spectrum of one noise, at unit level."""
+        rng = self._rng
+        spread, tilt, wet = 5.0, rng.normal(-0.7, 2), self._chance(0.25)
+        if kind == "recorded":
+            speed = 2 ** rng.uniform(-1, 0.5) if self._chance(0.5) else 1
+            samples = spectra.samples_for(self._noise.draw(rng), rng, speed)
+            spectrum = spectrum_of(samples[::-1] if self._chance(0.1) else samples)
+        elif kind == "babble":
+            spectrum, spread, wet = self._babble(), 3.0, self._chance(0.8)
         else:
-            make = (
-                synthetic.wind
-                if kind < 0.93
-                else synthetic.hum
-                if kind < 0.965
-                else synthetic.clicks
-            )
-            noise = make(rng, size)
-        shaping = self._curve(self._ripple(spread) + tilt * self._octaves)
-        spectrum = rfft(noise) * (shaping * self._room() if wet else shaping)
-        return spectrum / _rms(spectrum)
+            spectrum = spectrum_of(getattr(synthetic, kind)(rng, SIZE))
+            if kind in ("white", "swell"):
+                tilt, wet = rng.uniform(-9, 1), False
+            if kind == "white" and self._chance(0.35):  # The hiss of tape or an amplifier.
+                spread, tilt = 1.0, rng.uniform(-3, 0.5)
+        spectrum *= curve(ripple(rng, spread) + tilt * OCTAVES)
+        if wet:
+            spectrum *= spectra.room(rng, self._rooms)[0]
+        return spectrum / level(spectrum)
 
-    def _disturbance(self) -> np.ndarray:
-        spectrum = self._source(steady=False)
-        for chance, steady in ((0.55, True), (0.35, False), (0.2, True)):
-            if self._chance(chance):
-                spectrum += self._source(steady) * 10 ** (self._rng.uniform(-20, 3) / 20)
-        noise = irfft(spectrum)
-        return noise / _rms(noise)
+    def _kind(self, steady: bool) -> str:
+        return self._rng.choice(list(_KINDS), p=[shares[steady] for shares in _KINDS.values()])
 
-    def pair(self, snr: float | None = None) -> np.ndarray:
-        """Clean and noisy, (2, size), with the speech at about unit rms."""
+    def _disturbance(self, faint: bool) -> np.ndarray:
+        spectrum = self._source("white" if faint and self._chance(0.6) else self._kind(False))
+        for chance, steady in ((0.5, True), (0.3, False), (0.15, True)):
+            if self._chance(chance / (1 + faint)):
+                spectrum += self._source(self._kind(steady)) * 10 ** (
+                    self._rng.uniform(-25, 3) / 20
+                )
+        return spectrum / level(spectrum)
+
+    def _channel(self) -> tuple[np.ndarray | float, bool]:
+        """What limits the whole recording's band, and whether that ends by 8 kHz."""
         rng = self._rng
-        clean = self._voices()
-        clean /= _rms(clean) + 0.02
-        if snr is None:
-            low, high = ((-4, 8), (3, 21), (18, 32), (32, 70))[
-                rng.choice(4, p=(0.2, 0.64, 0.09, 0.07))
-            ]
-            snr = rng.uniform(low, high)
-            clean *= not (snr < 25 and self._chance(0.025))  # Long pauses fill whole windows.
-        noise = self._disturbance() * 10 ** (-snr / 20)
-        kept = min(max((snr - 32) / 12, 0), 1)  # A clean recording is left as it is.
-        both = np.stack([clean + kept * noise, clean + noise])
-        if self._chance(0.16):
+        if self._chance(0.11):
             top = rng.choice([3400, 3800, 4000, rng.uniform(4000, 7800), 7600])
-            band = np.clip((top - self._hz) / 150, rng.choice([0, 1e-3]), 1)
+            band = spectra.low_pass(top, rng.choice([0, 1e-3]))
             if top < 3900 and self._chance(0.6):  # A telephone has no bass either.
-                band *= np.minimum(self._hz / 300, 1) ** 3
-            both = irfft(rfft(both) * np.float32(band))
+                band *= np.minimum(HZ / 300, 1) ** 3
+            return band, self._chance(0.8)
+        if self._chance(0.05 if self._treble else 0.65):
+            return spectra.low_pass(rng.uniform(7700, 8150)), self._chance(0.8)
+        tops = (11025, 12000, 16000, 16000, 20000, 20000, 22050, 22050)
+        return spectra.low_pass(rng.choice(tops)) if self._chance(0.5) else 1.0, False
+
+    def example(self, seed: Sequence[int], snr: float | None = None) -> Example:
+        """The same seed gives the same example."""
+        self._rng = rng = np.random.default_rng(seed)
+        self._treble = False
+        voices = self._talkers(reverberant=self._chance(0.27))
+        voices /= level(voices[0]) + 0.02
+        if snr is None:
+            snr = rng.uniform(*_SNR_RANGES[rng.choice(len(_SNR_RANGES), p=_SNR_SHARES)])
+            voices *= not self._chance(0.03)  # Long pauses fill whole windows.
+        noise = self._disturbance(faint=snr > 28) * 10 ** (-snr / 20)
+        band, narrow = self._channel()
+        signals = irfft(np.vstack([voices[0] + noise, voices], dtype="F") * band, norm="forward")
         if self._chance(0.06):  # Dropouts and edits, often at the start.
-            start = rng.integers(self._size) * self._chance(0.6)
-            both[:, start : start + int(10 ** rng.uniform(3, 4.3))] = 0
-        return both.astype(np.float32)
+            start = rng.integers(SIZE) * self._chance(0.6)
+            signals[:, start : start + int(RATE * 10 ** rng.uniform(-1.2, 0.1))] = 0
+        return Example(signals[0], signals[1], signals[2], narrow)

@@ -1,70 +1,87 @@
-"""Guide and filter together: noisy samples in, enhanced samples and their loss out."""
+"""Guide and filter together: a batch in, its gains and their loss out."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from neuroekf_cli.networks.guide_shape import COMPRESSION
+from neuroekf_cli.networks.features import MAGNITUDE
+from neuroekf_cli.networks.spec import BINS, COMPRESSION, Spec
+from neuroekf_cli.training import band_loss
+from neuroekf_cli.training.batch import Batch
 from neuroekf_cli.training.filter import BinFilter
+from neuroekf_cli.training.guide import Guide1, Guide2
 from neuroekf_cli.training.loss import Loss
-from neuroekf_cli.training.network import Guide, features
 
-FRAME, HOP = 512, 256
-_HANN = torch.hann_window(FRAME)
-
-
-def _spectrum(samples: Tensor, window: Tensor) -> Tensor:
-    """(batch, hops * HOP) to (batch, hops - 1, bins, re and im)."""
-    hops = samples.unflatten(1, (-1, HOP))
-    return torch.view_as_real(torch.fft.rfft(torch.cat([hops[:, :-1], hops[:, 1:]], -1) * window))
-
-
-def apply_gain(compressed_gain: Tensor, spectrum: Tensor) -> Tensor:
-    gain = torch.exp(compressed_gain.clamp(min=1e-2).log() / COMPRESSION)
-    return spectrum * torch.cat([gain, gain[..., -1:]], -1).transpose(0, 1)[..., None]
+NETWORKS: dict[str, type[nn.Module]] = {"guide-1": Guide1, "guide-2": Guide2}
+LOW_RATE = 16000
 
 
 class Enhancer(nn.Module):
-    def __init__(self) -> None:
+    hann: Tensor
+
+    def __init__(self, spec: Spec, learn_treble: bool = True) -> None:
         super().__init__()
-        self.guide, self.filter, self.loss = Guide(), BinFilter(), Loss()
-        self._features: Callable[[Tensor], Tensor] = features
-        self._apply_gain: Callable[[Tensor, Tensor], Tensor] = apply_gain
+        self.spec, self._learn_treble = spec, learn_treble and spec.band_count > BINS
+        self.guide, self.filter, self.loss = NETWORKS[spec.architecture](), BinFilter(), Loss()
+        self.register_buffer("hann", torch.hann_window(2 * BINS), persistent=False)
 
     def speed_up(self) -> None:
         """Fuse the element-wise work. This needs a C++ compiler and a few minutes."""
         fuse = torch.compile(dynamic=False)
-        self._features, self._apply_gain = fuse(features), fuse(apply_gain)
         self.filter.step = fuse(self.filter.step)
-        for name in ("_fine", "_head"):
-            setattr(self.guide, name, fuse(getattr(self.guide, name)))
-        for module in (self.loss, *self.guide.trunk):
+        for owner, names in ((self, ("_masked", "_band_losses")), (self.guide, _GUIDE_PARTS)):
+            for name in filter(lambda name: hasattr(owner, name), names):
+                setattr(owner, name, fuse(getattr(owner, name)))
+        for module in (self.loss, *self.guide.get_submodule("trunk").children()):
             module.compile(dynamic=False)
 
-    def compressed_gain(self, spectrum: Tensor, filtered: bool) -> Tensor:
-        """(frames, batch, bins), from a spectrum with frames first."""
-        planes = self._features(spectrum)
-        mask, q, r = self.guide(planes)
-        if not filtered:
-            return mask
-        y = planes[2]
-        gain = self.filter(mask * y, q, r) / y
-        return gain.clamp(max=1) + 0.03 * (gain - 1).clamp(0, 1)  # Keeps a gradient above 1.
+    def gains(self, features: Tensor, filtered: bool) -> tuple[Tensor, Tensor | None]:
+        """On the compressed magnitude: the voice's, and the share of that which is dry."""
+        gain, q, r, *dry = self.guide(features)
+        if filtered:
+            y = features[:, :, MAGNITUDE, : self.spec.band_count]
+            gain = self.filter(gain * y, q, r, smooth=not self.spec.causal) / y
+            gain = gain.clamp(max=1) + 0.03 * (gain - 1).clamp(0, 1)  # Keeps a gradient above 1.
+        return gain, dry[0] if dry else None
 
-    def forward(self, noisy: Tensor, filtered: bool) -> Tensor:
-        """`noisy` is an odd number of hops long."""
-        spectrum = _spectrum(pad(noisy, (HOP, HOP)), _HANN.sqrt())
-        gain = self.compressed_gain(spectrum.transpose(0, 1), filtered)
-        frames = torch.fft.irfft(
-            torch.view_as_complex(self._apply_gain(gain, spectrum).contiguous())
-        )
-        head, tail = (frames * _HANN.sqrt()).chunk(2, -1)
+    def _masked(self, gain: Tensor, spectrum: Tensor) -> Tensor:
+        linear = torch.exp(gain[..., :BINS].clamp(min=1e-2).log() / COMPRESSION)
+        return spectrum * torch.cat([linear, linear[..., -1:]], -1)[..., None]
+
+    def _samples(self, spectrum: Tensor) -> Tensor:
+        """(batch, samples) at 16 kHz."""
+        frames = torch.fft.irfft(torch.view_as_complex(spectrum.contiguous())) * self.hann.sqrt()
+        head, tail = frames.transpose(0, 1).chunk(2, -1)
         return (tail[:, :-1] + head[:, 1:]).flatten(1)
 
-    def error(self, estimate: Tensor, clean: Tensor) -> Tensor:
-        """The loss on the resynthesised signal, which is what people hear."""
-        return self.loss(*(_spectrum(pad(x, (HOP, HOP)), _HANN) for x in (estimate, clean)))
+    def _heard(self, samples: Tensor) -> Tensor:
+        hops = pad(samples, (BINS, BINS)).unflatten(1, (-1, BINS))
+        frames = torch.cat([hops[:, :-1], hops[:, 1:]], -1) * self.hann
+        return torch.view_as_real(torch.fft.rfft(frames))
+
+    def _band_losses(self, gain: Tensor, dry: Tensor | None, powers: Tensor) -> Tensor:
+        learned = gain if self._learn_treble else gain[..., :BINS]
+        total = band_loss.pause_loss(learned, powers)
+        if self._learn_treble:
+            total = total + band_loss.treble_loss(gain, powers)
+        if dry is not None:
+            bands = learned.shape[-1]
+            total = total + band_loss.dry_loss(
+                learned.detach() * dry[..., :bands], powers[..., :bands]
+            )
+        return total
+
+    def forward(self, batch: Batch, filtered: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss, and the samples up to 8 kHz that came out and that were wanted.
+
+        That band is judged after resynthesis, which is what people hear.
+        """
+        gain, dry = self.gains(batch.features, filtered)
+        estimate, voice = self._samples(self._masked(gain, batch.noisy)), self._samples(batch.voice)
+        loss = self.loss(self._heard(estimate), self._heard(voice))
+        return loss + self._band_losses(gain, dry, batch.powers), estimate, voice
+
+
+_GUIDE_PARTS = ("_front", "_middle", "_back")

@@ -15,30 +15,20 @@ import torch
 from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.model_file import ModelFile
-from neuroekf_cli.networks.guide import GuideWeights
-from neuroekf_cli.scoring.metrics import Scorer
-from neuroekf_cli.training import workers
-from neuroekf_cli.training.corpus import RATE, Corpus
-from neuroekf_cli.training.mixer import Mixer
-from neuroekf_cli.training.model import HOP
-from neuroekf_cli.training.trainer import Plan, Trainer
+from neuroekf_cli.training.corpus import Corpus
+from neuroekf_cli.training.model import LOW_RATE
+from neuroekf_cli.training.plan import Plan
+from neuroekf_cli.training.trainer import Trainer
+from neuroekf_cli.training.validation import Validation
 
 CHECKPOINT_SECONDS = 60
-_VALIDATION_SNRS = np.linspace(0, 20, 48)
-
-
-def _start_weights(start: ModelFile) -> dict[str, np.ndarray]:
-    if start.structure != "guide":
-        raise NeuroEKFError(
-            f"{start.name}: this is a {start.structure} model. Start from one that train made."
-        )
-    GuideWeights(start)  # Checks every array.
-    return {name: w for name, w in start.arrays.items() if name.startswith(("guide.", "filter."))}
+_VALIDATIONS = 10  # At most, between the first and the last.
+_LEAST_SECONDS_BETWEEN = 120
 
 
 class Session:
     def __init__(self, plan: Plan, start: ModelFile | None, output: Path, checkpoint: Path) -> None:
-        self.trainer = Trainer(plan, _start_weights(start) if start else None)
+        self.trainer = Trainer(plan, start.arrays if start else None)
         self._output, self._checkpoint = output, checkpoint
         self._origin = start.sha256 if start else None
         self.history: list[dict[str, Any]] = []
@@ -60,50 +50,45 @@ class Session:
     def _save_model(self) -> None:
         trainer = self.trainer
         recipe = asdict(trainer.plan) | {"steps": trainer.steps, "started_from": self._origin}
-        header = {"structure": "guide", "rate": RATE, "scale": 1.0, "training": recipe}
+        header = {"structure": "guide", "rate": LOW_RATE, "scale": 1.0, "training": recipe}
+        header["spec"] = trainer.plan.spec.header()
         ModelFile(header, {k: w.astype(np.float16) for k, w in trainer.weights().items()}).save(
             self._output
         )
 
-    @torch.no_grad()
-    def _validate(self, clean: torch.Tensor, noisy: torch.Tensor) -> dict[str, Any]:
-        model, scorer, losses = self.trainer.model, Scorer(RATE), []
-        for wanted, given in zip(clean.split(8), noisy.split(8), strict=True):
-            estimate = model(given, self.trainer.filtered)
-            losses.append(float(model.error(estimate, wanted)))
-            for pair in zip(wanted.double().numpy(), estimate.double().numpy(), strict=True):
-                scorer.add(*(samples[:, None] for samples in pair))
-        scores = {key: scorer.result()[key] for key in ("pesq_wb", "stoi", "si_sdr")}
-        where = {"minutes": self.trainer.seconds / 60, "steps": self.trainer.steps}
-        self.history.append(where | {"loss": float(np.mean(losses))} | scores)
+    def _validate(self, validation: Validation) -> dict[str, Any]:
+        trainer = self.trainer
+        where = {"minutes": trainer.seconds / 60, "steps": trainer.steps}
+        self.history.append(where | validation.scores(trainer.average, trainer.filtered))
         return self.history[-1]
 
     def run(
         self,
         corpus: Corpus,
+        held_back: Corpus,
         advance: Callable[[float], object],
         report: Callable[[dict[str, Any]], object],
     ) -> None:
-        """`advance` gets the seconds trained, and `report` each validation's scores."""
-        trainer, (training, held_back) = self.trainer, corpus.split()
-        snrs = _VALIDATION_SNRS[:: 1 if trainer.plan.minutes >= 1 else 6].tolist()
-        clips = workers.batch(Mixer(held_back, workers.FRAMES * HOP, seed=0), snrs)
-        report(self._validate(*clips))
-        interval = min(600, max(120, 6 * trainer.plan.minutes))
-        shown, validated, saved = 0.0, trainer.seconds, time.monotonic()
+        """`advance` gets each step's share of the run, and `report` each validation's scores."""
+        trainer, plan = self.trainer, self.trainer.plan
+        brief = plan.steps < 30 if plan.steps else plan.minutes < 1
+        validation = Validation(held_back, plan.spec, batches=1 if brief else 8)
+        report(self._validate(validation))
+        shown, validated, saved = 0.0, (trainer.progress, trainer.seconds), time.monotonic()
         try:
-            for _ in trainer.run(training):
-                advance(trainer.seconds - shown)
-                shown = trainer.seconds
-                if trainer.seconds - validated > interval and trainer.progress < 1:
-                    validated = trainer.seconds
-                    report(self._validate(*clips))
+            for _ in trainer.run(corpus):
+                advance(trainer.progress - shown)
+                shown = trainer.progress
+                due = validated[0] + 1 / _VALIDATIONS <= shown < 1
+                if due and trainer.seconds > validated[1] + _LEAST_SECONDS_BETWEEN:
+                    validated = shown, trainer.seconds
+                    report(self._validate(validation))
                 if time.monotonic() - saved > CHECKPOINT_SECONDS:
                     saved = time.monotonic()
                     self.save_checkpoint()
         except KeyboardInterrupt:
             self.save_checkpoint()
             raise
-        report(self._validate(*clips))
+        report(self._validate(validation))
         self._save_model()
         self._checkpoint.unlink(missing_ok=True)

@@ -28,7 +28,7 @@ def swell(rng: Generator, size: int) -> np.ndarray:
 
 def wind(rng: Generator, size: int) -> np.ndarray:
     """Gusts or road rumble on a microphone: the stronger, the brighter."""
-    pole = rng.uniform(0.9, 0.99)
+    pole = rng.uniform(0.965, 0.997)
     bright = lfilter([1 - pole], [1, -pole], white(rng, size))
     dull = lfilter([1 - pole], [1, -pole], bright)
     gust = np.exp(rng.uniform(0.1, 0.7) * wander(rng, size, rng.uniform(1, 10)))
@@ -37,8 +37,9 @@ def wind(rng: Generator, size: int) -> np.ndarray:
 
 def hum(rng: Generator, size: int) -> np.ndarray:
     """Mains hum, an engine whose speed drifts, or a whine."""
-    pitch = rng.choice([50, 60, 100, 120, rng.uniform(20, 140), 10 ** rng.uniform(2.4, 3.8)])
-    orders = np.arange(1, max(2, min(int(7000 / pitch), int(rng.integers(3, 90)))))
+    pitch = rng.choice([50, 60, 100, 120, rng.uniform(20, 140), 10 ** rng.uniform(2.4, 4.25)])
+    most = 3 if 140 < pitch < 1100 else int(rng.integers(3, 90))  # More would be a sung note.
+    orders = np.arange(1, max(2, min(int(20000 / pitch), most)))
     series = np.zeros(1025, complex)
     strength = orders ** -rng.uniform(0, 1.5) * np.exp(rng.normal(0, 1, orders.size))
     series[orders] = strength * np.exp(2j * np.pi * rng.random(orders.size))
@@ -50,23 +51,55 @@ def hum(rng: Generator, size: int) -> np.ndarray:
 def clicks(rng: Generator, size: int) -> np.ndarray:
     """Crackle, keys and crockery: bursts and ringing partials that die away."""
     out = np.zeros(size, np.float32)
-    decay = 10 ** rng.uniform(0.5, 3)
+    decay = 10 ** rng.uniform(0.7, 3.5)
     time = np.arange(int(6 * decay), dtype=np.float32)
     ringing = rng.random() < 0.5
-    for start in rng.integers(size - time.size, size=rng.integers(1, 4 + int(80 / decay**0.4))):
+    for start in rng.integers(size - time.size, size=rng.integers(1, 4 + int(120 / decay**0.4))):
         burst = white(rng, time.size) * np.exp(-time * (6 if ringing else 1) / decay)
         if ringing:
-            partials = rng.uniform(0.3, 3, (3, 1)).astype(np.float32)
+            partials = 10 ** rng.uniform(-1, 0.3, (3, 1)).astype(np.float32)
             burst += np.sin(partials * time).sum(0) * np.exp(-time / decay)
         out[start : start + time.size] += burst * np.exp(rng.normal(0, 0.7))
     return out
 
 
+def chirps(rng: Generator, size: int) -> np.ndarray:
+    """Birds and insects: phrases of gliding or trilled tones, above any voice's pitch."""
+    out = np.zeros(size, np.float32)
+    for _ in range(rng.integers(1, 6)):
+        length = int(RATE * 10 ** rng.uniform(-1.7, -0.4))
+        time = np.linspace(0, 1, length, dtype=np.float32)
+        trill = np.sin(time * np.float32(2 * np.pi * rng.uniform(10, 120) * length / RATE))
+        bend = rng.normal(0, 0.3) * (time - 0.5) + rng.normal(0, 0.6) * (time - 0.5) ** 2
+        pitch = rng.uniform(1800, 8000) * np.exp(bend + rng.choice([0, 0.1]) * rng.random() * trill)
+        phase = np.float32(np.cumsum(np.minimum(pitch, 11500) * (2 * np.pi / RATE)))
+        tone = np.sin(phase) + 10 ** rng.uniform(-2.5, -0.5) * np.sin(2 * phase)
+        note = tone * np.sin(np.pi * time) ** 2 * np.exp(rng.normal(0, 0.7))
+        first, period = rng.integers(size - length), int(length * rng.uniform(1, 3))
+        for start in range(first, size - length, period)[: rng.integers(1, 14)]:
+            out[start : start + length] += note * np.float32(rng.uniform(0.5, 1))
+    return out
+
+
+def thumps(rng: Generator, size: int) -> np.ndarray:
+    """A handled microphone, and breath that pops on it."""
+    envelope = np.zeros(size, np.float32)
+    for _ in range(rng.integers(1, 7)):
+        time = np.linspace(0, 7, int(RATE * rng.uniform(0.05, 0.4)), dtype=np.float32)
+        start, shape = rng.integers(size - time.size), np.minimum(20 * time, np.exp(-time))
+        envelope[start : start + time.size] += shape * np.exp(rng.normal(0, 0.6))
+    return wind(rng, size) * envelope
+
+
 def room(rng: Generator) -> np.ndarray:
-    """A diffuse impulse response whose treble dies first."""
-    time = np.arange(RATE * 3 // 4) / RATE
-    rt60 = rng.uniform(0.15, 1.0)
-    low = lfilter([0.3], [1, -0.7], rng.standard_normal(time.size))
-    high = rng.standard_normal(time.size) * rng.uniform(0.2, 0.6)
-    tail = low * 10 ** (-3 * time / rt60) + high * 10 ** (-4.5 * time / rt60)
-    return tail * (time > rng.uniform(0.001, 0.01))
+    """A direct sound, some echoes, and a diffuse tail whose treble dies first."""
+    rt60 = 10 ** rng.uniform(-0.75, 0.2)
+    time = np.arange(int(RATE * rt60), dtype=np.float32) / RATE
+    low = np.float32(lfilter([0.11], [1, -0.89], white(rng, time.size)))
+    high = white(rng, time.size) * rng.uniform(0.05, 0.3)
+    tail = low * np.exp(-6.9 * time / rt60) + high * np.exp(-rng.uniform(9, 16) * time / rt60)
+    tail *= time > rng.uniform(0.001, 0.012)
+    tail /= np.linalg.norm(tail)
+    tail[rng.integers(RATE // 500, RATE // 25, 6)] += rng.normal(0, 0.2, 6)
+    tail[0] = 10 ** rng.uniform(-0.3, 0.7)
+    return tail

@@ -1,8 +1,4 @@
-"""Processes that each compute gradients at their own pace, for one set of shared weights.
-
-A worker's gradient may be a step or two old when it is applied. That costs next to nothing,
-and unlike threads in lockstep it keeps all cores busy on a machine that has other work.
-"""
+"""Processes that each work out one batch's gradient, for one set of shared weights."""
 
 from __future__ import annotations
 
@@ -17,65 +13,69 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuroekf_cli.training.batch import make_batch
 from neuroekf_cli.training.corpus import Corpus
 from neuroekf_cli.training.mixer import Mixer
-from neuroekf_cli.training.model import HOP, Enhancer
+from neuroekf_cli.training.model import Enhancer
+from neuroekf_cli.training.plan import Plan
 
-BATCH, FRAMES = 8, 192
+BATCH = 8
 _GRACE_SECONDS = 10
 
 
+class Order(NamedTuple):
+    """With the plan's seed, `step` and `part` decide the batch."""
+
+    step: int
+    part: int
+    filtered: bool
+
+
 class Worker(NamedTuple):
-    """Send whether to train through the filter; receive the loss once `gradient` is filled."""
+    """Send an `Order`; receive the loss once `gradient` is filled."""
 
     pipe: Connection
     gradient: Tensor
 
 
-def batch(mixer: Mixer, snrs: list[float | None]) -> tuple[Tensor, Tensor]:
-    pairs = torch.from_numpy(np.stack([mixer.pair(snr) for snr in snrs], 1))
-    clean, noisy = pairs[..., :-HOP].contiguous()
-    return clean, noisy
-
-
 def _work(
-    pipe: Connection, weights: list[Tensor], gradient: Tensor, corpus: Corpus, seed: int, fuse: bool
+    pipe: Connection, weights: list[Tensor], gradient: Tensor, corpus: Corpus, plan: Plan
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides how to stop.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # Else Python warns of leaked locks.
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    model, mixer = Enhancer(), Mixer(corpus, FRAMES * HOP, seed)
-    if torch.cpu.get_capabilities().get("avx512_bf16"):
+    device, mixer = torch.device(plan.device), Mixer(corpus)
+    model = Enhancer(plan.spec, corpus.has_treble).to(device)
+    if device.type == "cpu" and torch.cpu.get_capabilities().get("avx512_bf16"):
         model.guide.bfloat16()
-    if fuse:
+    if plan.fuse:
         model.speed_up()
     with suppress(EOFError, ConnectionError):
         while True:
-            clean, noisy = batch(mixer, [None] * BATCH)
-            filtered = pipe.recv()
+            step, part, filtered = pipe.recv()
+            seed = (plan.seed, step, part)
+            examples = [mixer.example((*seed, index + 1)) for index in range(BATCH)]
+            batch = make_batch(examples, plan.spec, np.random.default_rng(seed)).to(device)
             with torch.no_grad():
                 for own, shared in zip(model.parameters(), weights, strict=True):
                     own.copy_(shared)
-            loss = model.error(model(noisy, filtered), clean)
+            loss = model(batch, filtered)[0]
             parts = torch.autograd.grad(loss, list(model.parameters()), materialize_grads=True)
-            torch.cat([part.flatten().float() for part in parts], out=gradient)
+            gradient.copy_(torch.cat([part.flatten().float() for part in parts]))
             pipe.send(loss.item())
 
 
 @contextmanager
-def started(
-    model: Enhancer, corpus: Corpus, count: int, seed: int, fuse: bool
-) -> Iterator[list[Worker]]:
+def started(model: Enhancer, corpus: Corpus, plan: Plan) -> Iterator[list[Worker]]:
     context = torch.multiprocessing.get_context("spawn")
     weights = [parameter.detach() for parameter in model.share_memory().parameters()]
     workers, processes = [], []
     try:
-        for index in range(count):
+        for _ in range(plan.jobs):
             near, far = context.Pipe()
             gradient = torch.zeros(sum(w.numel() for w in weights)).share_memory_()
-            arguments = (far, weights, gradient, corpus, seed * 1000 + index + 1, fuse)
-            process = context.Process(target=_work, args=arguments)
+            process = context.Process(target=_work, args=(far, weights, gradient, corpus, plan))
             process.start()
             far.close()
             processes.append(process)

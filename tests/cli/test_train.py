@@ -7,13 +7,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
+import soxr
 
 from neuroekf_cli import errors
 from neuroekf_cli.io import model_file
 from neuroekf_cli.training.corpus import Corpus, cache_clip
 from neuroekf_cli.training.mixer import Mixer
+from neuroekf_cli.training.targets import remove_hiss
 from tests.support import NEUROEKF, ROOT, SAMPLES, decibels, needs, posix, sample, snr_gain
 
+FIRST_GUIDE = ROOT / "tests/fixtures/format-1-guide.npz"
 TRAIN = "train --speech clean.wav --noise noise -o m.npz --jobs 1"
 
 
@@ -23,37 +26,70 @@ def noise(cli):
     sf.write("noise/street.wav", sample("noisy") - sample("clean"), 16000)
 
 
+def weights(name):
+    return model_file.load(Path(name)).arrays
+
+
 @needs("torch")
 def test_training_from_scratch_learns_and_enhance_takes_the_model(cli, noise):
-    result = cli.json(f"{TRAIN} --start scratch --minutes 0.3 --plot p.png")
-    first, *_, last = result["validation"]
-    assert result["steps"] > 0 and last["loss"] < first["loss"]
-    assert not Path("m.npz.checkpoint").exists()
-    assert (
-        cli.json("enhance noisy.wav --model m.npz")["model_sha256"]
-        == model_file.load(Path("m.npz")).sha256
+    rng = np.random.default_rng(0)
+    wide = soxr.resample(sample("clean"), 16000, 48000)
+    sf.write("wide.wav", wide * rng.normal(1, 0.05, len(wide)), 48000, "FLOAT")
+    run = cli(
+        "train --speech wide.wav --speech clean.wav --noise noise -o m.npz --jobs 1",
+        *["--start", "scratch", "--steps", "8", "--plot", "p.png", "--json"],
     )
+    result = json.loads(run.out)
+    first, *_, last = result["validation"]
+    assert result["steps"] == 8 and last["loss"] < first["loss"]
+    said = " ".join(run.messages)
+    assert "only one file of noise" in said and "narrow-band" not in said
+    assert not Path("m.npz.checkpoint").exists()
+    model = model_file.load(Path("m.npz"))
+    assert model.header["spec"]["architecture"] == "guide-2"
+    assert cli.json("enhance noisy.wav --model m.npz")["model_sha256"] == model.sha256
 
 
 @posix
 @needs("torch")
-def test_an_interrupted_adaptation_resumes(cli, noise):
+def test_an_interrupted_adaptation_resumes_and_ends_as_an_unbroken_one(cli, noise):
     import torch
 
+    command = [*TRAIN.split(), "--steps", "4", "--start", str(FIRST_GUIDE)]
     quick = "from neuroekf_cli.training import session; session.CHECKPOINT_SECONDS = 0"
     script = [NEUROEKF[0], "-c", f"{quick}; from neuroekf_cli.cli.main import main; main()"]
-    with subprocess.Popen([*script, *TRAIN.split()], stderr=subprocess.PIPE, text=True) as run:
+    with subprocess.Popen([*script, *command], stderr=subprocess.PIPE, text=True) as run:
         while not Path("m.npz.checkpoint").exists() or torch.load("m.npz.checkpoint")["steps"] < 2:
             with pytest.raises(subprocess.TimeoutExpired):
-                run.wait(0.5)
+                run.wait(0.1)
         run.send_signal(signal.SIGINT)
         assert "Traceback" not in run.stderr.read()
     assert run.returncode == 130 and not Path("m.npz").exists()
-    done = torch.load("m.npz.checkpoint")
-    result = json.loads(cli(f"{TRAIN} --json --minutes {done['seconds'] / 60 + 0.05}").out)
-    assert result["resumed_at"] > 0 and result["steps"] >= done["steps"]
+    done = torch.load("m.npz.checkpoint")["steps"]
+    result = json.loads(cli("", *command, "--json").out)
+    assert 2 <= done < result["steps"] == 4 and result["resumed_at"] > 0
+    assert [entry["steps"] for entry in result["validation"]] == [0, done, 4]
+
+    cli("", *command, "-o", "unbroken.npz")
+    resumed, unbroken, start = weights("m.npz"), weights("unbroken.npz"), weights(FIRST_GUIDE)
+    assert resumed.keys() == start.keys()
+    assert all(np.array_equal(resumed[name], unbroken[name]) for name in start)
+    assert not np.array_equal(resumed["guide.down.weight"], start["guide.down.weight"])
     cli("enhance noisy.wav --model m.npz -o out.wav")
     assert snr_gain(sample("clean"), sample("noisy"), sf.read("out.wav")[0]) > 7
+
+
+@needs("torch")
+def test_narrow_band_speech_gets_a_line_and_teaches_no_treble(cli, noise):
+    for role, source in (("speech", "clean"), ("noise", "noisy")):
+        os.makedirs(f"apart/{role}")
+        sf.write(f"apart/{role}/a.wav", sample(source)[::-1], 16000)
+    run = cli(
+        f"{TRAIN} --architecture guide-2 --minutes 0.001 --validation apart --start", FIRST_GUIDE
+    )
+    said = " ".join(run.messages)
+    assert "clean.wav: the speech is all narrow-band" in said and "flatter" not in said
+    assert not weights("m.npz")["guide.treble.decode.bias"].any()
 
 
 @needs("torch")
@@ -61,6 +97,15 @@ def test_what_cannot_be_trained_on(cli, noise):
     os.mkdir("empty")
     cli.refuses("train --speech empty --noise noise -o m.npz", saying="empty: there is no audio")
     cli.refuses(TRAIN, "--start", ROOT / "tests/fixtures/format-1-nar.npz", saying="a nar model")
+    cli.refuses(f"{TRAIN} --device cuda:99", saying="no such device")
+    cli.refuses(f"{TRAIN} --architecture guide-9", saying="choose one of guide-1")
+    os.mkdir("speech")
+    sf.write("speech/a.wav", sample("clean"), 16000)
+    cli.refuses(f"{TRAIN} --validation .", saying="for training and for validation")
+    first = model_file.load(FIRST_GUIDE)
+    del first.arrays["guide.up.bias"]
+    first.save(Path("short.npz"))
+    cli.refuses(f"{TRAIN} --start short.npz", saying="guide.up.bias is missing")
     sf.write("empty/silent.wav", np.zeros(9000), 16000)
     cli.refuses("train --speech empty --noise noise -o m.npz", saying="silent")
     Path("m.npz.checkpoint").write_text("cut off")
@@ -88,18 +133,37 @@ def test_muon_follows_pytorchs(shape):
     assert (ours - theirs).norm() < 0.03 * (theirs - start).norm()  # Theirs rounds to 8 bits.
 
 
-def test_the_mixer_gives_the_snr_that_it_is_asked_for(tmp_path):
-    def clip(name, speech):
-        return cache_clip(
-            SAMPLES / f"{name}.wav", tmp_path, lambda path: sf.read(path)[0], speech=speech
-        )
+@pytest.fixture
+def corpus(tmp_path):
+    def clips(name, role):
+        return [cache_clip(SAMPLES / f"{name}.wav", tmp_path, sf.read, role)]
 
-    mixer = Mixer(Corpus([clip("clean", True)], [clip("noisy", False)], []), 49152, seed=0)
-    pairs = [mixer.pair(snr=10) for _ in range(60)]
-    assert np.isfinite(pairs).all()
-    assert np.median([decibels(clean, noisy - clean) for clean, noisy in pairs]) == pytest.approx(
-        10, abs=0.5
-    )
+    return Corpus(clips("clean", "speech"), clips("noisy", "noise"), [], [])
+
+
+def test_the_mixer_gives_the_snr_that_it_is_asked_for(corpus):
+    mixer = Mixer(corpus)
+    examples = [mixer.example((seed,), snr=10) for seed in range(40)]
+    assert all(np.isfinite(example[:3]).all() for example in examples)
+    snrs = [decibels(example.voice, example.noisy - example.voice) for example in examples]
+    assert np.median(snrs) == pytest.approx(10, abs=0.5)
+    assert 4 <= sum(not np.array_equal(example.voice, example.dry) for example in examples) <= 20
+    assert np.array_equal(mixer.example((3,), snr=10).noisy, examples[3].noisy)
+
+
+@pytest.mark.parametrize("count", [2, 3, 24, 60])
+def test_validation_shares_no_file_with_training(count):
+    training, validation = Corpus(*[list(range(count))] * 4).split()
+    assert training.speech and validation.speech
+    assert sorted(training.speech + validation.speech) == list(range(count))
+
+
+def test_a_target_loses_its_hiss_and_keeps_its_speech():
+    clean = np.pad(sample("clean"), (16000, 0))
+    hiss = np.random.default_rng(0).normal(0, clean.std() / 100, len(clean))
+    target = remove_hiss(np.float32(clean + hiss), 16000)
+    assert decibels(hiss[:15000], target[:15000]) > 28
+    assert decibels(clean, target - clean) > 35
 
 
 def test_missing_extras_name_the_way_out(cli, monkeypatch):

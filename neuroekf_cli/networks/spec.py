@@ -1,0 +1,58 @@
+"""What a guide's model file says of itself, and the architectures that this program runs."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli.io.model_file import ModelFile
+
+BINS = 256  # Each of these, up to 8 kHz, is a band of its own.
+TREBLE_BANDS, TREBLE_WIDTH = 64, 8  # From there to 24 kHz, and the bins in each.
+BANDS = BINS + TREBLE_BANDS
+COMPRESSION = 0.3  # The filter works on magnitude to this power.
+ORDER = 5  # Inputs, and tanh units, of the NAR model. The smoothing lag is one less.
+
+
+@dataclass(frozen=True)
+class Spec:
+    architecture: str  # Names the graph in `graphs/`, and the class in `training/`.
+    bands: tuple[tuple[int, int], ...]  # Runs of (bands, bins in each), from 0 Hz up.
+    frame_ms: int
+    look_ahead_frames: int
+    outputs: tuple[str, ...]
+
+    @property
+    def band_count(self) -> int:
+        return sum(count for count, _ in self.bands)
+
+    @property
+    def causal(self) -> bool:
+        return self.look_ahead_frames == 0
+
+    def header(self) -> dict[str, Any]:
+        """As JSON gives it back."""
+        lists = {"bands": [list(run) for run in self.bands], "outputs": list(self.outputs)}
+        return asdict(self) | lists
+
+
+_LOW, _TREBLE = (BINS, 1), (TREBLE_BANDS, TREBLE_WIDTH)
+GUIDE_1 = Spec("guide-1", (_LOW,), 32, 255, ("mask", "q", "r"))
+GUIDE_2 = Spec("guide-2", (_LOW, _TREBLE), 32, 255, ("mask", "q", "r", "dry"))
+SPECS = {spec.architecture: spec for spec in (GUIDE_1, GUIDE_2)}
+
+
+def spec_of(model: ModelFile) -> Spec:
+    stated = model.header.get("spec", GUIDE_1.header())  # Format 1 knew only that one.
+    name = stated.get("architecture") if isinstance(stated, dict) else None
+    if not isinstance(name, str):
+        raise model.damaged("its spec names no architecture")
+    if name not in SPECS:
+        raise NeuroEKFError(
+            f"{model.name}: its architecture {name[:40]!r} is unknown to this program, which has "
+            f"{', '.join(SPECS)}. Upgrade neuroekf."
+        )
+    if stated != SPECS[name].header():
+        raise model.damaged(f"its spec is not that of {name}")
+    return SPECS[name]

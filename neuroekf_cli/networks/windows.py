@@ -1,0 +1,92 @@
+"""Gains from a guide that looks ahead.
+
+Each window of about 4 s is worked out on its own, and the windows' gains are cross-faded. They
+share only the noise floor, so they can go to several threads.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+
+from neuroekf_cli.networks.bins import for_bins
+from neuroekf_cli.networks.features import Window
+from neuroekf_cli.networks.guide import Gains, Guide, Pass
+
+_OVERLAP = 32  # Frames.
+_FADE_IN = ((np.arange(_OVERLAP, dtype=np.float32) + 0.5) / _OVERLAP)[:, None]
+_FLOOR_WINDOWS = 6  # The noise floor is the lowest of so many windows, or 22 s.
+_MOST_THREADS = 4  # More would wait for the one that reads and writes, and each costs memory.
+
+
+class Windows:
+    """`latency`, `period` and `history` are those of a stage, in frames of the STFT."""
+
+    def __init__(
+        self, guide: Guide, lag: int | None, floor: np.ndarray | None, threads: int
+    ) -> None:
+        self._guide, self._lag, self._known_floor = guide, lag, floor
+        self._size = guide.spec.look_ahead_frames + 1
+        threads = min(threads, _MOST_THREADS)
+        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self._most_waiting = threads if self._pool else 0
+        self.period = self._size - _OVERLAP
+        self.latency = self._size + self._most_waiting * self.period
+        self.history = _FLOOR_WINDOWS * self.period
+        self._floors: deque[np.ndarray] = deque(maxlen=_FLOOR_WINDOWS)
+        self._arrived: list[np.ndarray] = []  # Spectra from the next window's start on.
+        self._previous: list[np.ndarray] = []
+        self._waiting: deque[tuple[np.ndarray, Future[Gains], bool]] = deque()
+        self._fading: Gains | None = None
+
+    def _gains(self, spectra: np.ndarray, window: Window, floor: np.ndarray) -> Gains:
+        gains = Pass(self._guide, self._lag)(window.features(floor))
+        return for_bins(gains, self._guide.spec, spectra)
+
+    def _submit(self, spectra: np.ndarray, new: int, last: bool) -> None:
+        """Only the window's last `new` frames are wanted. The rest is context."""
+        window, floor = Window(spectra), self._known_floor
+        if floor is None:
+            self._floors.append(window.floor())
+            floor = np.min(self._floors, 0)
+        if self._pool:
+            future = self._pool.submit(self._gains, spectra, window, floor)
+        else:
+            future = Future()
+            future.set_result(self._gains(spectra, window, floor))
+        self._waiting.append((spectra[-new:], future, last))
+
+    def _finished(self, keep: int) -> Iterator[tuple[np.ndarray, Gains]]:
+        while len(self._waiting) > keep:
+            spectra, future, last = self._waiting.popleft()
+            gains = [gain[-len(spectra) :] for gain in future.result()]
+            for gain, fading in zip(gains, self._fading or (), strict=False):
+                gain[:_OVERLAP] = _FADE_IN * gain[:_OVERLAP] + _FADE_IN[::-1] * fading
+            done = len(spectra) if last else self.period
+            self._fading = Gains(*(gain[done:] for gain in gains))
+            yield spectra[:done], Gains(*(gain[:done] for gain in gains))
+
+    def push(self, spectra: np.ndarray, last: bool) -> Iterator[tuple[np.ndarray, Gains]]:
+        if len(spectra):
+            self._arrived.append(spectra)
+        if not last and sum(map(len, self._arrived)) <= self._size:
+            return
+        spectra, self._arrived = np.concatenate(self._arrived), []
+        while len(spectra) > self._size:
+            self._submit(spectra[: self._size], self._size, last=False)
+            self._previous, spectra = [spectra[: self.period]], spectra[self.period :]
+            yield from self._finished(keep=self._most_waiting)
+        self._arrived = [spectra]
+        if last:  # The last window reaches back, to be as well informed as the others.
+            before = [
+                part[max(0, len(part) + len(spectra) - self._size) :] for part in self._previous
+            ]
+            try:
+                self._submit(np.concatenate([*before, spectra]), len(spectra), last=True)
+                yield from self._finished(keep=0)
+            finally:
+                if self._pool:
+                    self._pool.shutdown()

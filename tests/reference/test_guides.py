@@ -1,0 +1,146 @@
+"""The features against their definitions, and each ONNX graph against its PyTorch network."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import neuroekf_cli
+from neuroekf_cli.dsp.stft import Stft
+from neuroekf_cli.io import model_file
+from neuroekf_cli.io.model_file import ModelFile
+from neuroekf_cli.networks import graph
+from neuroekf_cli.networks.features import Window, to_bands
+from neuroekf_cli.networks.guide import Guide, Pass
+from neuroekf_cli.networks.spec import GUIDE_1, GUIDE_2, SPECS
+from tests.support import ROOT, decibels, needs, sample
+
+FIRST_GUIDE = ROOT / "tests/fixtures/format-1-guide.npz"
+
+
+def spectra_of(samples, rate):
+    samples = samples.reshape(len(samples), -1)
+    return Stft(rate, samples.shape[1], np.float32).analyse(samples, last=True)
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 44100, 96000])
+def test_features_follow_their_definitions(rate):
+    rng = np.random.default_rng(0)
+    swelling = rng.standard_normal((rate, 2)) * np.linspace(0.1, 1, rate)[:, None]
+    spectra = spectra_of(swelling, rate)[:60]
+    spectra[20:24] = 0
+    floor = rng.uniform(0.01, 1, 320)
+    Y = spectra.astype(complex)
+    power = to_bands((np.abs(Y) ** 2).sum(1))
+    before = np.concatenate([0 * Y[:1], Y[:-1]])
+    turn = to_bands((Y * before.conj()).sum(1) * (-1) ** np.arange(Y.shape[2]))
+    live = power.any(1)
+    level = power[live, 2:256].mean()
+    relative = np.log(power / level + 1e-8)
+    direction = turn / np.hypot(np.abs(turn), 1e-8 * level)
+    expected = [
+        relative / 4 + 1,
+        (relative - relative[live].mean(0)) / 2.5,
+        np.exp(0.15 * relative),
+        direction.real,
+        direction.imag,
+        np.clip((relative - np.log(floor / level + 1e-8)) / 4, -1, 2.5),
+    ]
+    assert_allclose(Window(spectra).features(floor), np.stack(expected, 1), atol=2e-4)
+
+
+def test_the_floor_of_steady_noise_is_its_power():
+    spectra = spectra_of(np.random.default_rng(0).normal(0, 0.1, 4 * 48000), 48000)
+    floor = Window(spectra).floor() / np.mean(np.abs(spectra) ** 2)
+    assert floor[2:256].mean() == pytest.approx(1, abs=0.12)
+    assert floor[256:].mean() == pytest.approx(1, abs=0.12)
+
+
+@needs("torch")
+@pytest.mark.parametrize("filtered", [True, False])
+@pytest.mark.parametrize("spec", SPECS.values(), ids=SPECS)
+def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered):
+    import torch
+
+    from neuroekf_cli.training.model import Enhancer
+
+    torch.manual_seed(0)
+    theirs = Enhancer(spec).requires_grad_(False)
+    for parameter in theirs.parameters():  # Some layers start at zero, and would hide a fault.
+        parameter += 0.02 * torch.randn_like(parameter)
+    arrays = {name: weight.numpy() for name, weight in theirs.state_dict().items()}
+    guide = Guide(ModelFile({"structure": "guide", "spec": spec.header()}, arrays))
+    window = Window(spectra_of(sample("noisy")[:45000], 48000))
+    features = window.features(window.floor())
+    ours = Pass(guide, (0 if spec.causal else 4) if filtered else None)(features)
+    voice, dry = theirs.gains(torch.tensor(features)[:, None], filtered)
+    voice = voice[:, 0].clamp(1e-2, 1)
+    assert_allclose(ours.voice**0.3, voice, atol=2e-4)
+    assert_allclose(
+        ours.dry**0.3, voice * (1 if dry is None else dry[:, 0].clamp(1e-2, 1)), atol=2e-4
+    )
+
+
+@needs("torch")
+@needs("onnx")
+@pytest.mark.parametrize("spec", SPECS.values(), ids=SPECS)
+def test_the_export_gives_a_graph_that_takes_the_same_arrays(spec, tmp_path):
+    from neuroekf_cli.training.export import export
+
+    export(spec, tmp_path)
+    exported = json.loads((tmp_path / f"{spec.architecture}.json").read_text())
+    assert exported == graph.layout(spec.architecture)
+    assert (tmp_path / f"{spec.architecture}.onnx").stat().st_size < 400_000  # No weights in it.
+
+
+@needs("torch")
+def test_the_second_guide_grows_from_the_first_without_a_change():
+    import torch
+
+    from neuroekf_cli.training.plan import Plan
+    from neuroekf_cli.training.trainer import Trainer
+
+    start = model_file.load(FIRST_GUIDE).arrays
+    window = Window(spectra_of(sample("noisy")[:45000], 48000))
+    features = torch.tensor(window.features(window.floor()))[:, None]
+    with torch.no_grad():
+        first, second = (
+            Trainer(Plan(spec.architecture, 1, 1, 0, 0), start).model.gains(features, True)[0]
+            for spec in (GUIDE_1, GUIDE_2)
+        )
+    assert_allclose(second[..., :256], first, atol=1e-5)
+
+
+def changed_model(header=None, **arrays):
+    first = model_file.load(FIRST_GUIDE)
+    ModelFile(first.header | (header or {}), first.arrays | arrays).save(Path("m.npz"))
+
+
+def test_a_model_that_cannot_be_run_gets_one_line(cli):
+    def refused(saying):
+        cli.refuses("enhance noisy.wav --model m.npz -o out.wav", saying=saying)
+
+    changed_model({"spec": GUIDE_1.header() | {"architecture": "guide-9"}})
+    refused("'guide-9' is unknown")
+    changed_model({"spec": GUIDE_1.header() | {"frame_ms": 20}})
+    refused("not that of guide-1")
+    changed_model({"spec": [1]})
+    refused("names no architecture")
+    changed_model({"spec": GUIDE_2.header()})
+    refused("is missing")
+    changed_model({"format_version": 3})
+    refused("Upgrade")
+    changed_model(**{"filter.skip": np.full(5, 1e30)})
+    refused("not numbers")
+
+
+def test_a_channel_of_hum_does_not_weaken_the_other():
+    clean = sample("clean")
+    time = np.arange(len(clean)) / 16000
+    hum = 0.3 * clean.std() * sum(np.sin(2 * np.pi * 50 * k * time) / k for k in range(1, 9))
+    noisy = clean + np.random.default_rng(0).normal(0, 0.05 * clean.std(), len(clean))
+    alone = neuroekf_cli.enhance(noisy, 16000)
+    beside = neuroekf_cli.enhance(np.c_[noisy, hum], 16000)[:, 0]
+    assert decibels(alone, beside - alone) > 60
