@@ -53,13 +53,13 @@ class MomentFinder:
         self._frame = round(_FRAME_SECONDS * rate / self._thinning) * self._thinning
         self._cell = self._frame * _FRAMES_PER_CELL
         self._chunkers = [Chunker(self._cell * _CELLS_AT_ONCE) for _ in range(2)]
-        self._frames = 0
+        self._frames, self._channels = 0, 1
         # For each cell the power before, after and removed; how many frames lost a voice, and
         # the power of that.
         self._cells = array("f")
 
     def add(self, noisy: np.ndarray, enhanced: np.ndarray, last: bool = False) -> None:
-        self._frames += len(noisy)
+        self._frames, self._channels = self._frames + len(noisy), noisy.shape[1]
         befores, afters = (
             self._chunkers[0].push(noisy, last),
             self._chunkers[1].push(enhanced, last),
@@ -88,7 +88,8 @@ class MomentFinder:
 
         `offset` is the time of the first frame, in seconds.
         """
-        self.add(np.empty((0, 1)), np.empty((0, 1)), last=True)
+        nothing = np.empty((0, self._channels))
+        self.add(nothing, nothing, last=True)
         before, after, removed, share, voiced = np.array(self._cells, float).reshape(-1, 5).T
         if not before.any():
             return []

@@ -62,6 +62,15 @@ def test_long_audio_stays_outside_the_page_and_what_was_removed_is_true(cli, tap
     assert os.listdir("takes/r.files") == []
 
 
+@pytest.mark.parametrize("channels", [2, 6])
+def test_a_recording_of_several_channels(cli, channels):
+    for name in ("clean", "noisy"):
+        sf.write(f"{name}.wav", np.tile(sample(name, 8000)[:12345, None], channels), 8000)
+    cli(REPORT, "r.html", "--enhanced", "clean.wav", "--noisy", "noisy.wav")
+    page = Path("r.html").read_text("utf-8")
+    assert page.count("data:audio/flac") == 3 and "data-time=" in page
+
+
 def test_reviewing_a_long_recording(browser, tape):
     os.rename("takes", "moved")
     browser.get(Path("moved/r.html").resolve().as_uri())

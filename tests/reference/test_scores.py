@@ -191,6 +191,18 @@ def test_a_removed_sound_is_placed_and_told_from_a_voice(sound, is_voice):
     assert ("removed at 0:0" in (lost_voice_warning(found) or "")) == is_voice
 
 
+@pytest.mark.parametrize("rate", [8000, 11025, 44100, 192000])
+@pytest.mark.parametrize("channels", [1, 2, 6])
+def test_moments_at_any_rate_and_in_any_channel(rate, channels):
+    noisy, finder = np.zeros((int(2.6 * rate), channels)), MomentFinder(rate)
+    noisy[rate : 2 * rate, -1] = harmonics(220, np.arange(rate) / rate)
+    finder.add(noisy, 0 * noisy)
+    (moment,) = finder.moments(offset=10)
+    assert moment["voice_like"] and [moment["start"], moment["end"]] == pytest.approx(
+        [11, 12], 0.03
+    )
+
+
 def test_a_lost_voice_is_listed_among_louder_bangs_and_steady_hum_is_none():
     enhanced = np.r_[sample("clean")[: 5 * RATE], np.zeros(45 * RATE)]
     noisy = enhanced.copy()
