@@ -8,6 +8,7 @@ import re
 import secrets
 import shutil
 import socket
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -99,7 +100,8 @@ def _partial_prefix(target: Path) -> str:
 @cache
 def _machine() -> str:
     """Equal wherever a process number means the same process."""
-    return _digest(f"{socket.gethostname()} {identity(Path('/proc/self/ns/pid'))}")[:8]
+    container = identity(Path("/proc/self/ns/pid")) if sys.platform == "linux" else ""
+    return _digest(f"{socket.gethostname()} {container}")[:8]
 
 
 @contextmanager

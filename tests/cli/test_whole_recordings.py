@@ -71,6 +71,24 @@ def test_an_mp3_without_a_length_header(flags, monkeypatch):
     assert not notes and (info.frames, info.tags["title"]) == (len(found), "Talk")
 
 
+@needs_ffmpeg
+@pytest.mark.parametrize("name", ["torn.mp3", "wrapped.wav"])
+def test_mpeg_frames_that_do_not_open_their_file(name):
+    content = ffmpeg("-i noisy.wav -ar 44100 -q:a 2 -id3v2_version 0 -f mp3 -")
+    Path("torn.mp3").write_bytes(content[100:])
+    ffmpeg("-i torn.mp3 -c copy wrapped.wav")
+    assert len(read(name)[0]) == pytest.approx(len(decoded(name)), abs=2 * 1152)
+
+
+@needs_ffmpeg
+@pytest.mark.parametrize("kind", ["m4a", "mka", "mp3", "ogg"])
+def test_a_part_cut_out_without_encoding_is_not_called_damaged(kind):
+    recording(kind)
+    ffmpeg(f"-ss 2 -i whole.{kind} -t 3 -c copy part.{kind}")
+    found, _, notes = read(f"part.{kind}")
+    assert not notes and len(found) > 2.9 * 16000
+
+
 @pytest.mark.parametrize(
     ("kind", "marker", "offset", "code"),
     [

@@ -12,7 +12,7 @@ import numpy as np
 import soundfile as sf
 
 from neuroekf_cli.errors import NeuroEKFError, warn
-from neuroekf_cli.io.audio import ffmpeg, id3, layout, metadata, ogg, pcm
+from neuroekf_cli.io.audio import ffmpeg, id3, layout, metadata, mpeg, ogg, pcm
 from neuroekf_cli.io.audio.formats import LIBRARY_CODECS, AudioInfo, library_name
 from neuroekf_cli.io.audio.survey import Part
 
@@ -69,15 +69,14 @@ def _blocks(
                 frames += len(block)
                 yield block
         if part.holed or frames >= least:
-            return f"its header or its audio is damaged. {frames / info.rate:.2f} s were recovered."
+            return f"its header or its audio is faulty. {frames / info.rate:.2f} s were recovered."
     if frames < least:
         way_out = "Copy it again from its source" if ffmpeg.available() else "Install ffmpeg"
         raise NeuroEKFError(
             f"it is damaged, and only {frames / info.rate:.2f} s of at least "
             f"{least / info.rate:.2f} s could be read. {way_out}."
         )
-    stated = (info.frames or 0) * (0.9 if sound.format == "MP3" else 1)  # It may be a guess.
-    if frames and (frames < stated or (failures and info.frames)):
+    if frames and info.frames and (frames < info.frames or failures):
         return f"it is cut off or damaged. The first {frames / info.rate:.2f} s were recovered."
     return ""
 
@@ -87,6 +86,10 @@ def read(
 ) -> tuple[AudioInfo, Generator[np.ndarray, None, None]]:
     """`told`: the user knows already that the file is damaged."""
     frames = part.least if part.skip else sound.frames if sound.frames < _UNKNOWN_LENGTH else None
+    if sound.subtype.startswith("MPEG") and not part.least:
+        # Decoders differ in whether they play a frame that leans on a missing one.
+        part = replace(part, least=mpeg.least_frames(file) - 2 * 1152)
+        frames = None
     chunks = metadata.read_chunks(file, sound.format)
     tags = sound.copy_metadata() | id3.read(dict(chunks).get(b"ID3 ", b""))
     kind = (sound.samplerate, sound.channels, sound.format, sound.subtype)

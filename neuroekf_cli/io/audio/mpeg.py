@@ -153,8 +153,14 @@ def _between_files(file: IO[bytes], position: int) -> bool:
     return not opening or b"Xing" in opening or b"Info" in opening
 
 
+def least_frames(file: IO[bytes]) -> int:
+    """For MPEG audio that does not open its file: it follows a torn frame, or is in a WAV."""
+    runs = _walk(file, 0, Survey())
+    return sum(run.part().least for run in runs)
+
+
 def survey(file: IO[bytes]) -> Survey | None:
-    """None if it is no MPEG audio, or has the free format's frames of unstated size."""
+    """None if no frames open the file, or they are the free format's, of unstated size."""
     tags_end, end = id3.end_of_tags(file), size_of(file)
     following = read_at(file, tags_end, HARMLESS_BYTES)
     start = tags_end + len(following) - len(following.lstrip(b"\0"))

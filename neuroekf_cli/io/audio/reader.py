@@ -200,8 +200,8 @@ def _open_file(stack: ExitStack, name: str, path: Path) -> Opened:
     info, blocks = _open_parts(stack, name, path, found)
     if found.damage:
         warn(f"{name}: {found.damage}. All the audio that is there was recovered.")
-    if found.audio_bytes and info.codec and info.frames and not info.bitrate:
-        info = replace(info, bitrate=8 * found.audio_bytes * info.rate // info.frames)
+    if info.subtype in pcm.LOSSY and info.frames and not info.bitrate:
+        info = replace(info, bitrate=8 * found.audio_bytes * info.rate // info.frames or None)
     return replace(info, path=path), blocks
 
 
