@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from neuroekf_cli.errors import missing_extra
+from neuroekf_cli.networks.speech_share import SpeechShareMeter
 from neuroekf_cli.scoring import dnsmos
 from neuroekf_cli.scoring.alignment import Recording
 from neuroekf_cli.scoring.assessment import Meter
@@ -13,6 +14,8 @@ from neuroekf_cli.scoring.catalogue import DNSMOS, SILENT, Outcome
 from neuroekf_cli.scoring.clipping import ClipMeter
 from neuroekf_cli.scoring.levels import LevelMeter
 from neuroekf_cli.scoring.loudness import LoudnessMeter
+from neuroekf_cli.stages.options import shipped_model
+from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHODS
 
 
 class _NoDnsmos:
@@ -45,9 +48,11 @@ def _opinion(rate: int, wanted: bool) -> Meter:
 
 def meters_for(recording: Recording, with_dnsmos: bool) -> list[Meter]:
     rate, channels = recording.rate, recording.channels
-    assert rate
+    guide = METHODS[DEFAULT_METHOD].shipped
+    assert rate and guide
     return [
         _opinion(rate, with_dnsmos),
+        SpeechShareMeter(shipped_model(guide), rate, channels),
         ClipMeter(channels),
         BandwidthMeter(rate),
         _Loudness(rate, channels, recording.channel_mask),

@@ -41,6 +41,7 @@ DNSMOS = {
     "dnsmos_bak": Score("Background", "DNSMOS, 1–5", 2, "Falls when noise intrudes."),
 }
 ALONE = DNSMOS | {
+    "speech_share": Score("Speech", "% of time", 0, "How much of the time someone speaks.", 100),
     "clipped_share": Score("Clipped", "% of samples", 2, "Samples piled at a ceiling.", 100),
     "bandwidth": Score("Bandwidth", "kHz", 1, "The highest frequency with content.", 1e-3),
     "lufs": Score("Loudness", "LUFS", 1, "Integrated loudness. Podcasts aim for −16."),

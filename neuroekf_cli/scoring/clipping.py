@@ -27,7 +27,7 @@ def _piled(counts: np.ndarray) -> int:
         end = np.minimum(edges + width, len(counts))
         pile, over = under[end] - under[edges], under[-1] - under[end]
         below = np.maximum(under[edges] - under[np.maximum(1, edges - width)], neighbours)
-        clear = (pile > _PILE * below + 2 * np.sqrt(_PILE * below)) & (2 * over < pile)
+        clear = (pile > _PILE * below + 2 * np.sqrt(_PILE * below + 1)) & (2 * over < pile)
         if clear.any():
             return int((pile + over)[np.argmax(clear * pile)])
     return 0
