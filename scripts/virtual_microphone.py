@@ -21,13 +21,13 @@ import click
 import numpy as np
 
 import neuroekf_cli as neuroekf
-from neuroekf_cli.stages.registry import LIVE_METHOD, METHODS
+from neuroekf_cli.stages.registry import LIVE_METHOD, METHODS, PROMPT_MS
 
 RATE, NAME, SINK = 48000, "neuroekf", "neuroekf_feed"
 SAMPLE_BYTES = 4
 BUFFER_MS = 20  # In the player. With less, a busy machine leaves gaps.
 MOST_BACKLOG = RATE * SAMPLE_BYTES * 40 // 1000
-PROMPT_METHODS = [name for name, method in METHODS.items() if method.delay_ms < 100]
+PROMPT_METHODS = [name for name, method in METHODS.items() if method.delay_ms < PROMPT_MS]
 
 
 def pactl(*arguments: str) -> str:

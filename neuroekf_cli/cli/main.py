@@ -23,6 +23,7 @@ from neuroekf_cli.cli import (
     methods,
     mix,
     output,
+    repeats,
     train,
     wiener,
 )
@@ -31,7 +32,10 @@ from neuroekf_cli.errors import NeuroEKFError, SettingError, describe, warnings_
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=repeats.Group,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, prog_name="neuroekf")
 def cli() -> None:
     """Denoise speech, and run the classical estimators on audio or on number series.

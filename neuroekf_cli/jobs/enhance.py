@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,12 +14,13 @@ import numpy as np
 
 from neuroekf_cli.dsp.blocks import FrameQueue, between, tapped
 from neuroekf_cli.dsp.overview import Overview
+from neuroekf_cli.dsp.resample import resample_blocks
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio import pcm
 from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, Encoding, choose_encoding
 from neuroekf_cli.io.audio.reader import AudioReader, RawFormat, open_audio
-from neuroekf_cli.io.audio.writer import Sink, create_audio
+from neuroekf_cli.io.audio.writer import create_audio
 from neuroekf_cli.jobs import progress
 from neuroekf_cli.plots import speech
 from neuroekf_cli.scoring.moments import MomentFinder, lost_voice_warning
@@ -27,12 +28,11 @@ from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.finish.headroom import Headroom
 from neuroekf_cli.stages.options import Options, measure_noise
 from neuroekf_cli.stages.protocol import NoiseSample
-from neuroekf_cli.stages.registry import STEPS
+from neuroekf_cli.stages.registry import PROMPT_MS, STEPS
 from neuroekf_cli.stages.warm_up import warm_up
 
 Span = tuple[float, float]  # Seconds.
 _PREVIEW_LEAD_SECONDS = 10
-_PROMPT_SECONDS = 0.1  # Who picks a denoiser with less delay than this minds any more.
 _CLIPPED_SHARE = 1e-3
 _SPAN_SLACK_SECONDS = 0.05  # For a length that was read off in round figures.
 
@@ -137,16 +137,19 @@ def _is_piped(task: Task) -> bool:
 def _chains(
     task: Task, job: Job, info: AudioInfo, encoding: Encoding, threads: int
 ) -> tuple[Chain, Chain]:
-    """The stages that keep the level, and those that change it."""
+    """The stages that keep the level, and those that change it.
+
+    The latter run at the output's rate, since resampling would move the loudness and the peaks.
+    """
     options = job.options
     cleaning = options.cleaning(info.rate, info.channels, job.noise, threads)
-    finishing = options.finishing(info.rate, info.channels, info.channel_mask, threads)
+    finishing = options.finishing(encoding.rate, info.channels, info.channel_mask, threads)
     lifted = any(STEPS[name].lifts_peaks for name in options.steps)
     if lifted and not finishing and encoding.subtype not in pcm.FLOATING:
         from neuroekf_cli.stages.finish.limiter import Limiter
 
         if _is_piped(task):
-            finishing["limiter"] = Limiter(info.rate, info.channels)
+            finishing["limiter"] = Limiter(encoding.rate, info.channels)
         else:
             finishing["headroom"] = Headroom(info.channels)
     # What is stored goes beside the output, since the system's temporary folder may be memory.
@@ -154,15 +157,27 @@ def _chains(
     return Chain(cleaning, info.channels, folder), Chain(finishing, info.channels, folder)
 
 
-def _announce_delays(chains: Iterable[Chain], rate: int) -> None:
-    stages = {name: stage for chain in chains for name, stage in chain.stages.items()}
-    if measuring := [name for name, stage in stages.items() if stage.measures]:
-        warn(f"--{measuring[0]} measures first, so the audio is stored until the pipe ends.")
-    elif "denoise" not in stages or stages.pop("denoise").latency < _PROMPT_SECONDS * rate:
-        for name, stage in stages.items():
+def _announce_delays(chains: Mapping[Chain, int]) -> None:
+    """`chains` come with their rates."""
+    delays = {}
+    for chain, rate in chains.items():
+        for name, stage in chain.stages.items():
+            if stage.measures:
+                return warn(f"--{name} measures first, so the audio is stored until the pipe ends.")
+            delays[name] = 1000 * stage.latency / rate
+    if delays.pop("denoise", 0) < PROMPT_MS:
+        for name, delay in delays.items():
             cause = f"--{name}" if name in STEPS else f"the {name}"
-            delay = 1000 * stage.latency / rate
             warn(f"{cause} looks ahead, which adds up to {delay:.0f} ms of delay.")
+    return None
+
+
+def _prepare_for_pipe(job: Job, info: AudioInfo, encoding: Encoding, threads: int) -> None:
+    spares = _chains(Task(PIPE, PIPE), job, info, encoding, threads)
+    rates = dict(zip(spares, (info.rate, encoding.rate), strict=True))
+    _announce_delays(rates)
+    for spare, rate in rates.items():
+        warm_up(spare, rate, info.channels)
 
 
 def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> dict[str, Any]:
@@ -181,24 +196,26 @@ def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> 
         with about(reader.name):
             cleaning, finishing = _chains(task, job, info, encoding, threads)
             if _is_piped(task):
-                _announce_delays((cleaning, finishing), info.rate)
-                for spare in _chains(task._replace(output=PIPE), job, info, encoding, 1):
-                    warm_up(spare, info.rate, info.channels)
+                _prepare_for_pipe(job, info, encoding, threads)
         _, start, end = _stretch(job, info, cleaning)
 
-        def create(target: Task, encoding: Encoding, relevelled: bool = False) -> Sink:
-            place = (target.output, info, encoding, start if job.preview else None)
-            return stack.enter_context(create_audio(*place, relevelled))
-
-        write = create(task, encoding, relevelled=bool(finishing.stages))
-        removed = job.removed and create(job.removed, encoding_of(job.removed))
-        before, after = (Overview(info.rate, info.channels) if job.plot else None for _ in range(2))
+        excerpt, relevelled = start if job.preview else None, bool(finishing.stages)
+        write = stack.enter_context(
+            create_audio(task.output, info, encoding, excerpt, relevelled, resampled=True)
+        )
+        removed = job.removed and stack.enter_context(
+            create_audio(job.removed.output, info, encoding_of(job.removed), excerpt)
+        )
+        rates = (info.rate, encoding.rate)
+        before, after = (Overview(rate, info.channels) if job.plot else None for rate in rates)
         length = end - start if end is not None else info.frames
         advance = stack.enter_context(progress.bar(length and length / info.rate, "s", show))
 
         finder = MomentFinder(info.rate)
 
         def watch(noisy: np.ndarray, cleaned: np.ndarray) -> None:
+            nonlocal frames
+            frames += len(noisy)
             finder.add(noisy, cleaned)
             if removed:
                 removed(noisy - cleaned)
@@ -206,11 +223,11 @@ def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> 
                 before.add(noisy)
             advance(len(noisy) / info.rate)
 
-        for block in finishing.run(_cleaned(reader, job, cleaning, watch)):
+        blocks = resample_blocks(_cleaned(reader, job, cleaning, watch), info.channels, *rates)
+        for block in finishing.run(block for block in blocks if len(block)):
             write(block)
             if after:
                 after.add(block)
-            frames += len(block)
         moments = finder.moments(offset=start / info.rate)
         if note := lost_voice_warning(moments):
             warn(note)

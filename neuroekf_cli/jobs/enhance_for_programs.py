@@ -11,6 +11,7 @@ from neuroekf_cli.api.enhance import checked_options
 from neuroekf_cli.api.messages import for_programs
 from neuroekf_cli.errors import NeuroEKFError, SettingError, describe
 from neuroekf_cli.io import atomic
+from neuroekf_cli.io.audio.bitrate import parse as parse_bitrate
 from neuroekf_cli.io.audio.formats import EXTENSIONS, PIPE
 from neuroekf_cli.jobs import enhance, plan
 
@@ -40,6 +41,7 @@ def enhance_file(
     format: str | None = None,
     subtype: str | None = None,
     output_rate: int | None = None,
+    bitrate: int | str | None = None,
     jobs: int = 1,
     **options: Any,
 ) -> dict[str, Any]:
@@ -73,6 +75,7 @@ def enhance_file(
             output_rate=output_rate and int(output_rate),
             removed=plan.named_output(source, extras[0], None) if extras[0] else None,
             plot=extras[1],
+            bitrate=None if bitrate is None else parse_bitrate(str(bitrate)),
         )
         done = enhance.enhance_file(task, job, int(jobs))
     except OSError as error:

@@ -45,9 +45,6 @@ class Stage(ABC):
         return {}
 
 
-Denoiser = Stage
-
-
 class NoiseSample(NamedTuple):
     power: np.ndarray  # (channels, bins), as from `stft.power_spectra`.
     rate: int

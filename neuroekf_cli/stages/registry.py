@@ -9,7 +9,8 @@ from neuroekf_cli.stages import settings
 from neuroekf_cli.stages.settings import Key, Settings
 
 DEFAULT_METHOD = "subband-ekf"
-LIVE_METHOD = "lsa"  # The best of those that can serve a call.
+PROMPT_MS = 100  # A method with less delay can serve a call.
+LIVE_METHOD = "lsa"  # The best of those.
 
 
 @dataclass(frozen=True)

@@ -78,9 +78,6 @@ class Settings:
     def describe(self) -> dict[str, Any]:
         return {name: getattr(self, key.attribute) for name, key in self.declared().items()}
 
-    def __getitem__(self, name: str) -> Any:
-        return self.describe()[name]
-
 
 @dataclass(frozen=True)
 class Guided(Settings):

@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import neuroekf_cli as neuroekf
 from neuroekf_cli.api.messages import in_arguments
-from neuroekf_cli.stages.registry import METHODS
+from neuroekf_cli.stages.registry import METHODS, PROMPT_MS
 from tests.support import ROOT, sample
 
-PROMPT = [name for name, method in METHODS.items() if method.delay_ms < 100]
+PROMPT = [name for name, method in METHODS.items() if method.delay_ms < PROMPT_MS]
 NOISY = sample("noisy")
 
 

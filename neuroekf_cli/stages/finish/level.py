@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.1  # Of a step's power. Less is a trace of noise that the guide
 
 
 class _SpeechPower:
-    """For each step, the K-weighted power of its speech if that is voiced, and else 0."""
+    """For each step, the K-weighted power of its speech, and whether that is voiced."""
 
     def __init__(self, setup: Setup[Settings]) -> None:
         self.guide: Stage = subband.create(replace(setup, settings=Guided("mask")))
@@ -37,11 +37,11 @@ class _SpeechPower:
         self._totals.put(self._power_of_all(block)[:, None])
         self._voice.put(self.guide.flush() if last else self.guide.process(block))
         if not (steps := self._voice.frames // self.step):
-            return np.empty(0)
+            return np.empty((0, 2))
         voice = self._voice.take(steps * self.step)
         power, total = self._power_of_voice(voice), self._totals.take(steps)[:, 0]
         voiced = periodicity(voice.reshape(steps, self.step, -1), self._rate) > _VOICED
-        return power * (voiced & (power > _LEAST_SHARE * total))
+        return np.column_stack([power, voiced & (power > _LEAST_SHARE * total)])
 
 
 class Level(Stage):
@@ -66,8 +66,8 @@ class Level(Stage):
 
     def _advance(self, block: np.ndarray, last: bool) -> list[np.ndarray]:
         self._waiting.put(block)
-        powers = self._speech(block, last)
-        chunks = self._chunker.push(powers, last) if len(powers) or last else ()
+        steps = self._speech(block, last)
+        chunks = self._chunker.push(steps, last)
         return [self._limiter.process(self._ridden(self._rider(*chunk))) for chunk in chunks]
 
     def process(self, block: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Passages of even speech level, and the gains that bring them to one level.
 
-Time runs in steps of 64 ms. A step's power is that of its voiced speech, or 0 without any.
+Time runs in steps of 64 ms. Voiced steps say where the passages are, and all steps how loud.
 """
 
 from __future__ import annotations
@@ -10,16 +10,19 @@ import math
 import numpy as np
 
 from neuroekf_cli.compute.jit import kernel
+from neuroekf_cli.scoring.loudness import lufs
 
 STEP_SECONDS = 0.064
-TARGET_LUFS = -22.0  # Of the vowels, which puts the whole of the speech near −24.
+TARGET_LUFS = -23.0
 MOST_SPREAD_DB = 20.0  # A voice further below the loudest talker is raised only by this much.
 _BACKGROUND_DB = 32.0  # And one this far below is not a talker.
+_BLOCK, _NEAR = 6, 4  # Steps.
+_CREST_DB = 12.0  # No step comes out further above the target, whatever its passage.
 _SILENT = -70.0  # LUFS.
 _FORGETTING_DB = 0.1 * STEP_SECONDS  # Of the loudest talker's level, in each step.
 _FEWEST = 6  # Voiced steps. Under 0.4 s of speech has no level to speak of.
 _SUSTAINED = 16  # Voiced steps that make a talker, and not a shout.
-_CUT_IN_SPEECH, _CUT_IN_PAUSE, _PAUSE = 20.0, 7.0, 4  # What a new passage must earn, in nats.
+_CUT_IN_SPEECH, _CUT_IN_PAUSE, _PAUSE = 14.0, 7.0, 4  # What a new passage must earn, in nats.
 _CONSONANTS = 2  # Steps on each side of a vowel that belong to its word.
 _LINGER, _SINKING_DB = 10, 12 * STEP_SECONDS  # In a long pause a raised gain sinks back.
 _FASTEST_DB, _SETTLING_DB = 100 * STEP_SECONDS, 4 * STEP_SECONDS
@@ -53,8 +56,17 @@ def passages(powers: np.ndarray, prices: np.ndarray) -> list[slice]:
 
 
 def _level(powers: np.ndarray) -> float:
-    """In LUFS, and gated as they are."""
-    return -0.691 + 10 * math.log10(powers[powers > 0.1 * powers.mean()].mean())
+    """In LUFS: from blocks of about 400 ms, without those 10 dB under their mean."""
+    size = min(len(powers), _BLOCK)
+    blocks = np.convolve(powers, np.ones(size) / size, "valid")
+    return lufs(blocks[blocks > 0.1 * blocks.mean()].mean())
+
+
+def _spoken(powers: np.ndarray, voiced: np.ndarray) -> np.ndarray:
+    """The voiced steps, and those near one and about as loud, which a breath is not."""
+    vowels = np.pad(powers * voiced, _NEAR)
+    nearby = np.lib.stride_tricks.sliding_window_view(vowels, 2 * _NEAR + 1).max(1)
+    return (voiced > 0) | ((nearby > 0) & (powers > 0.1 * nearby))
 
 
 def _slewed(gains: np.ndarray, most: float) -> np.ndarray:
@@ -74,14 +86,19 @@ class Rider:
         self.least: float | None = None  # Of the gains that speech got.
         self.most: float | None = None
 
+    def _find_speech(self, powers: np.ndarray, voiced: np.ndarray) -> np.ndarray:
+        audible = powers > 10 ** (max(self._loudest - _BACKGROUND_DB, _SILENT) / 10)
+        at = np.flatnonzero(audible & _spoken(powers, audible * voiced))
+        return at[:0] if len(at) < _FEWEST and self._loudest == -math.inf else at
+
     def _speech_gains(self, powers: np.ndarray, at: np.ndarray) -> np.ndarray:
-        """For the voiced steps, which are `at` these places."""
+        """For the steps of speech, which are `at` these places. It notes the loudest talker."""
         gaps = np.diff(at, prepend=at[0])
         levels = np.empty(len(at))
         prices = np.where(gaps > _PAUSE, _CUT_IN_PAUSE, _CUT_IN_SPEECH)
         faintest = 10 ** ((self._loudest - MOST_SPREAD_DB) / 10)  # Else a word's tail earns a cut.
-        for part in passages(np.maximum(powers, faintest), prices):
-            levels[part] = level = _level(powers[part])
+        for part in passages(np.maximum(powers[at], faintest), prices):
+            levels[part] = level = _level(powers[at[part.start] : at[part.stop - 1] + 1])
             if part.stop - part.start >= _SUSTAINED and level > self._loudest:
                 self._loudest, self._resting = level, TARGET_LUFS - level
         loudest = max(levels.max(), TARGET_LUFS) if self._loudest == -math.inf else self._loudest
@@ -97,21 +114,27 @@ class Rider:
         sunk = lower - _SINKING_DB * np.maximum(distance - _LINGER, 0)
         paused = np.maximum(sunk, np.minimum(lower, self._resting))
         worded = (distance <= _CONSONANTS + 1) & (abs(at[after] - at[before]) > 2 * _CONSONANTS)
-        return _slewed(np.where(worded, speech[nearest], paused), _FASTEST_DB)
+        return np.where(worded, speech[nearest], paused)
 
-    def __call__(self, powers: np.ndarray, span: slice) -> np.ndarray:
-        """In dB, for the steps in `span`. The others are the past and the look-ahead."""
+    def __call__(self, steps: np.ndarray, span: slice) -> np.ndarray:
+        """In dB, for `steps[span]`. The others are the past and the look-ahead.
+
+        A step is the K-weighted power of its speech, and 1 if that is voiced, or else 0.
+        """
+        powers, voiced = steps.T
         count = span.stop - span.start
         self._loudest -= count * _FORGETTING_DB
-        at = np.flatnonzero(powers > 10 ** (max(self._loudest - _BACKGROUND_DB, _SILENT) / 10))
-        if len(at) < _FEWEST and self._loudest == -math.inf:
-            at = at[:0]
+        if self._loudest == -math.inf and len(at := self._find_speech(powers, voiced)):
+            self._speech_gains(powers, at)  # Only a talker's level tells what is background.
+        at = self._find_speech(powers, voiced)
         wanted = np.full(len(powers), min(self._resting, self._last or 0.0))
         if len(at):
-            wanted = self._with_pauses(self._speech_gains(powers[at], at), at, len(powers))
+            wanted = self._with_pauses(self._speech_gains(powers, at), at, len(powers))
+            highest = TARGET_LUFS + _CREST_DB - 10 * np.log10(powers + 1e-300)
+            wanted = _slewed(np.minimum(wanted, highest), _FASTEST_DB)
         # More speech may have changed the view. The fader gets there gently, unless it is too loud.
         behind = 0.0 if self._last is None else self._last - wanted[span.start - 1]
-        pace = max(_SETTLING_DB, behind / 4) * np.arange(1, count + 1)
+        pace = max(_SETTLING_DB, behind / 4, -behind / 10) * np.arange(1, count + 1)
         gains = wanted[span] + np.sign(behind) * np.maximum(abs(behind) - pace, 0)
         if self._last is not None:
             gains = np.median([gains, wanted[span], np.full(count, self._last)], axis=0)
