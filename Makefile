@@ -7,7 +7,7 @@ DATA ?= ../shared/data/dev
 PAIRS ?= $(addprefix $(DATA)/,vbdemand48 real48 vbdemand dns2020 real)
 PEERS ?= .venv-peers
 
-.PHONY: demo check test oldest microphone lint smoke thesis lab batch bench figures
+.PHONY: demo check test oldest microphone lint smoke test-windows test-arm thesis lab batch bench figures
 
 demo: $(VENV)/core
 	$(BIN)/neuroekf enhance samples/noisy.wav -o out/demo/enhanced.wav --plot out/demo/enhanced.png --overwrite
@@ -34,6 +34,10 @@ lint: $(VENV)/dev
 
 smoke: $(VENV)/dev
 	PATH="$(abspath $(BIN)):$$PATH" bash tests/smoke.sh out/smoke
+
+# The smoke test under Wine and under QEMU. See docs/platforms.md for what they need.
+test-windows test-arm: test-%:
+	bash tests/platforms/$*.sh out/$*
 
 # make thesis CLEAN=speech.wav uses a recording of your own.
 thesis: $(VENV)/core

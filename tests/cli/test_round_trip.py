@@ -34,7 +34,7 @@ def source(layout="mono", frames=FRAMES):
     noise = np.fft.irfft(spectrum * (hertz > 30) * (hertz < 3000) / (hertz + 60), frames, axis=0)
     noise *= 0.1 / noise.std()
     noise.astype("f").tofile("source.raw")
-    return noise, f"-f f32le -ar {RATE} -channel_layout {layout} -i source.raw"
+    return noise, f"-f f32le -ar {RATE} -ch_layout {layout} -i source.raw"
 
 
 def origins(reference, found):
@@ -154,8 +154,8 @@ def sound_against_picture(name, noise):
 )
 def test_a_video_keeps_its_sync(kinds, offset):
     (noise, raw), (before, after) = source(), (f"{n}.{k}" for n, k in enumerate(kinds.split()))
-    inputs = f"-itsoffset {max(0, -offset)} {PICTURE} -itsoffset {max(0, offset)} {raw}"
-    ffmpeg(inputs, "-vsync passthrough", "-c:v libx264" * ("webm" not in kinds), before)
+    inputs = f"-itsoffset {max(0, -offset)} {PICTURE} {raw} -af asetpts=PTS+{max(0, offset)}/TB"
+    ffmpeg(inputs, "-fps_mode passthrough", "-c:v libx264" * ("webm" not in kinds), before)
     assert convert(before, after) == []
     was = sound_against_picture(before, noise)
     assert abs(was / RATE - offset) < 0.03
