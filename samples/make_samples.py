@@ -7,13 +7,12 @@ Piper is GPL, so run this in an environment of its own:
 """
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile as sf
 import soxr
-from huggingface_hub import hf_hub_download
-from piper import PiperVoice
-from scipy.signal import fftconvolve, lfilter
+from scipy.signal import butter, fftconvolve, lfilter, sosfiltfilt
 
 HERE, RATE = Path(__file__).parent, 16000
 VOICE = "en/en_US/ljspeech/medium/en_US-ljspeech-medium.onnx"
@@ -21,7 +20,7 @@ NEAR = "We recorded this interview beside a busy road. Can you still follow what
 FAR = "Good morning, this is the harbour office. The evening ferry leaves at six, from pier four."
 
 
-def speak(voice: PiperVoice, text: str) -> np.ndarray:
+def speak(voice: Any, text: str) -> np.ndarray:
     pause = np.zeros(int(0.4 * RATE))
     parts = [pause]
     for sentence in voice.synthesize(text):
@@ -39,7 +38,34 @@ def street(size: int, rng: np.random.Generator) -> np.ndarray:
     return noise / noise.std()
 
 
+def write_full_band() -> None:
+    """The same voice at 48 kHz, in a street with hiss and keys.
+
+    Piper has next to no treble, so that is noise which follows the voice's top octave.
+    """
+    rng, clean = (
+        np.random.default_rng(1),
+        soxr.resample(sf.read(HERE / "clean.wav")[0], RATE, 48000),
+    )
+    top = sosfiltfilt(butter(6, [5000, 7500], "bandpass", fs=48000, output="sos"), clean)
+    envelope = np.sqrt(np.convolve(top**2, np.hanning(481) / 240, "same"))
+    air = sosfiltfilt(
+        butter(8, 7800, "highpass", fs=48000, output="sos"), rng.normal(size=len(top))
+    )
+    air = sosfiltfilt(butter(2, 12000, fs=48000, output="sos"), air)
+    clean += 0.5 * envelope * air / air.std()
+    strokes = (rng.random(len(clean)) < 5 / 48000) * rng.uniform(0.4, 1, len(clean))
+    keys = lfilter([1], [1, -0.995], strokes) * rng.normal(size=len(clean))
+    low = soxr.resample(street(len(clean) // 3, rng), RATE, 48000)
+    noisy = clean + 0.015 * low + 0.004 * rng.normal(size=len(clean)) + 0.15 * keys
+    for name, samples in (("clean", clean), ("noisy", noisy)):
+        sf.write(HERE / f"{name}-48k.flac", np.round(samples * 32768).astype(np.int16), 48000)
+
+
 def main() -> None:
+    from huggingface_hub import hf_hub_download
+    from piper import PiperVoice
+
     model, settings = (hf_hub_download("rhasspy/piper-voices", VOICE + s) for s in ("", ".json"))
     voice, rng = PiperVoice.load(model, settings), np.random.default_rng(0)
     clean = speak(voice, NEAR)
@@ -54,6 +80,7 @@ def main() -> None:
     }
     for name, samples in clips.items():
         sf.write(HERE / f"{name}.wav", np.round(samples * 32768).astype(np.int16), RATE)
+    write_full_band()
     position = 0.02 * np.arange(300) + np.cumsum(np.cumsum(rng.normal(0, 1e-3, 300)))
     track = np.c_[position, position + rng.normal(0, 0.5, 300)]
     np.savetxt(HERE / "track.csv", track, "%.4f", ",", header="truth,measured", comments="")

@@ -31,7 +31,7 @@ def treble_loss(gain: Tensor, powers: Tensor) -> Tensor:
     weight = torch.linspace(1.6, 0.2, TREBLE_BANDS, device=gain.device)
     least = 1e-3 * (noisy * weight).mean((0, 2)) + 1e-4
     decibels = 10 * torch.log10(1 + (waveform * weight).mean((0, 2)) / least)
-    return 0.6 * (spectral * weight).mean() + 0.001 * decibels.mean()
+    return 0.6 * (spectral * weight).mean() + 0.003 * decibels.mean()
 
 
 def pause_loss(gain: Tensor, powers: Tensor) -> Tensor:

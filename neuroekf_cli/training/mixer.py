@@ -18,7 +18,8 @@ from neuroekf_cli.training.spectra import HZ, OCTAVES, SIZE, curve, level, rippl
 
 _SNR_RANGES = ((-4, 8), (3, 21), (18, 32), (28, 55), (55, 80))
 _SNR_SHARES = (0.18, 0.57, 0.11, 0.11, 0.03)
-_OTHER_SOUNDS = 0.13  # The share of talkers who laugh, sing, whisper or shout.
+_OTHER_SOUNDS = 0.10  # The share of talkers who laugh, sing, whisper or shout.
+_HELD_NOTES = 0.025
 # Each kind of noise, and its share among all noises and among steady ones.
 _KINDS = {
     "recorded": (0.62, 0.15),
@@ -52,12 +53,19 @@ class Mixer:
     def _chance(self, probability: float) -> bool:
         return self._rng.random() < probability
 
+    def _utterance(self) -> np.ndarray:
+        rng, kind = self._rng, self._rng.random()
+        if kind < _HELD_NOTES:
+            return synthetic.held_note(rng, SIZE)
+        other = self._voices and kind < _HELD_NOTES + _OTHER_SOUNDS
+        clip = (self._voices if other else self._speech).draw(rng)
+        self._treble |= clip.rate > 16000
+        speed = rng.uniform(0.8, 1.3 if other else 1.15) if self._chance(0.6) else 1
+        return spectra.samples_for(clip, rng, speed)
+
     def _talker(self, reverberant: bool, turn: tuple[float, float] = (-1, 2)) -> np.ndarray:
         """The spectra of the voice and the dry voice, heard during that part of the clip."""
-        rng, other = self._rng, self._voices and self._chance(_OTHER_SOUNDS)
-        clip = (self._voices if other else self._speech).draw(rng)
-        speed = rng.uniform(0.8, 1.3 if other else 1.15) if self._chance(0.6) else 1
-        samples = spectra.samples_for(clip, rng, speed)
+        rng, samples = self._rng, self._utterance()
         if turn != (-1, 2):
             time = np.linspace(0, 1, samples.size, dtype=np.float32)
             samples *= np.clip(80 * np.minimum(time - turn[0], turn[1] - time), 0, 1)
@@ -73,7 +81,6 @@ class Mixer:
         both = np.stack(
             [shaped * h for h in spectra.room(rng, self._rooms)] if reverberant else [shaped] * 2
         )
-        self._treble |= clip.rate > 16000
         return both * (level(plain) / level(both[0]))
 
     def _talkers(self, reverberant: bool) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Noises and rooms made from random numbers, for what recorded collections are thin on."""
+"""Noises, notes and rooms made from random numbers, for what recorded collections are thin on."""
 
 from __future__ import annotations
 
@@ -89,6 +89,25 @@ def thumps(rng: Generator, size: int) -> np.ndarray:
         start, shape = rng.integers(size - time.size), np.minimum(20 * time, np.exp(-time))
         envelope[start : start + time.size] += shape * np.exp(rng.normal(0, 0.6))
     return wind(rng, size) * envelope
+
+
+def held_note(rng: Generator, size: int) -> np.ndarray:
+    """A vowel sung more steadily than any recording has it: harmonics under sharp formants."""
+    pitch = 2 ** rng.uniform(np.log2(150), np.log2(1000))
+    orders = np.arange(1, int(rng.uniform(6000, 16000) / pitch))
+    strength = orders ** -rng.uniform(0.3, 1.5) + 0j
+    for low, high in ((300, 900), (900, 2200), (2400, 3200), (3300, 4200))[: rng.integers(3, 5)]:
+        centre, hz = rng.uniform(low, high), orders * pitch
+        strength /= 1 - (hz / centre) ** 2 + 1j * hz * rng.uniform(70, 250) / centre**2
+    period = np.fft.irfft(np.r_[0, strength], 1 << 16).astype(np.float32)
+    time = np.arange(size) / RATE
+    bend = rng.choice([0, 0.04]) * rng.random() * np.sin(2 * np.pi * rng.uniform(4.5, 7) * time)
+    bend += rng.choice([0, 0.004]) * wander(rng, size, 4)
+    note = period[
+        np.cumsum((1 + bend) * (pitch * period.size / RATE)).astype(np.int64) % period.size
+    ]
+    fade = np.clip(np.minimum(time, time[::-1]) / rng.uniform(0.02, 0.3), 0, 1)
+    return (note * fade / note.std()).astype(np.float32)
 
 
 def room(rng: Generator) -> np.ndarray:
