@@ -49,7 +49,7 @@ def _start(name: str) -> ModelFile | None:
     if name == SCRATCH:
         return None
     start = shipped_model(_SHIPPED[name]) if name in _SHIPPED else model_file.load(Path(name))
-    if start.structure != "guide":
+    if all(start.structure != spec.structure for spec in SPECS.values()):
         raise NeuroEKFError(
             f"{start.name}: this is a {start.structure} model. Start from one that train made."
         )

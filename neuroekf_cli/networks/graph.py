@@ -46,6 +46,9 @@ class Graph:
 
     def __call__(self, features: np.ndarray, state: dict[str, np.ndarray]) -> list[np.ndarray]:
         """The spec's outputs, each (frames, bands). `state` is brought up to date."""
+        if state and len(features) > 1:  # A graph that carries a state takes one frame.
+            frames = [self(frame[None], state) for frame in features]
+            return [np.concatenate(output) for output in zip(*frames, strict=True)]
         results = self._session.run(None, {"features": features[:, None], **state})
         count = len(results) - len(state)
         state.update(zip(list(state), results[count:], strict=True))

@@ -10,6 +10,7 @@ import numpy as np
 from neuroekf_cli.dsp.stft import Stft
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks.features import to_bands
+from neuroekf_cli.networks.frames import Frames
 from neuroekf_cli.networks.guide import guide_for
 from neuroekf_cli.networks.spec import ORDER
 from neuroekf_cli.networks.windows import Windows
@@ -44,7 +45,11 @@ class Listener:
         hop, guide = self.stft.hop, guide_for(model)
         known = noise(hop + 1, rate) if noise else None
         floor = None if known is None else to_bands(known) * channels / 2
-        self._source = Windows(guide, lag, floor, threads)
+        self._source = (
+            Frames(guide, lag is not None, floor)
+            if guide.spec.causal
+            else Windows(guide, lag, floor, threads)
+        )
         self.latency = (self._source.latency + 2) * hop
         self.period, self.history = self._source.period * hop, self._source.history * hop
         self._piece = max(1, _PIECE // (channels * hop))

@@ -31,6 +31,11 @@ class Spec:
     def causal(self) -> bool:
         return self.look_ahead_frames == 0
 
+    @property
+    def structure(self) -> str:
+        """In a model file's header, it picks the method."""
+        return "live-guide" if self.causal else "guide"
+
     def header(self) -> dict[str, Any]:
         """As JSON gives it back."""
         lists = {"bands": [list(run) for run in self.bands], "outputs": list(self.outputs)}
@@ -40,7 +45,8 @@ class Spec:
 _LOW, _TREBLE = (BINS, 1), (TREBLE_BANDS, TREBLE_WIDTH)
 GUIDE_1 = Spec("guide-1", (_LOW,), 32, 255, ("mask", "q", "r"))
 GUIDE_2 = Spec("guide-2", (_LOW, _TREBLE), 32, 255, ("mask", "q", "r", "dry"))
-SPECS = {spec.architecture: spec for spec in (GUIDE_1, GUIDE_2)}
+LIVE_1 = Spec("live-1", (_LOW, _TREBLE), 32, 0, ("mask", "q", "r"))
+SPECS = {spec.architecture: spec for spec in (GUIDE_1, GUIDE_2, LIVE_1)}
 
 
 def spec_of(model: ModelFile) -> Spec:
@@ -53,6 +59,6 @@ def spec_of(model: ModelFile) -> Spec:
             f"{model.name}: its architecture {name[:40]!r} is unknown to this program, which has "
             f"{', '.join(SPECS)}. Upgrade neuroekf."
         )
-    if stated != SPECS[name].header():
+    if stated != SPECS[name].header() or model.structure != SPECS[name].structure:
         raise model.damaged(f"its spec is not that of {name}")
     return SPECS[name]

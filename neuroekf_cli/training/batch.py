@@ -12,6 +12,7 @@ from torch import Tensor
 
 from neuroekf_cli.dsp.stft import window
 from neuroekf_cli.networks.features import Window, to_bands
+from neuroekf_cli.networks.running import RunningFeatures
 from neuroekf_cli.networks.spec import BINS, Spec
 from neuroekf_cli.training.mixer import Example
 from neuroekf_cli.training.spectra import HOP
@@ -50,13 +51,22 @@ def _features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Generator) ->
     return seen.features(floor)
 
 
+def _running_features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The stream starts with the clip, or has heard some of its like, or some noise alone."""
+    known = to_bands(np.mean(np.abs(noisy - voice) ** 2, 0)) if rng.random() < 0.08 else None
+    features = RunningFeatures(known)
+    if (history := rng.random()) < 0.6:
+        features((noisy if history < 0.45 else noisy - voice)[rng.integers(150) :, None])
+    return features(noisy[:, None])
+
+
 def make_batch(examples: Sequence[Example], spec: Spec, rng: np.random.Generator) -> Batch:
-    rows = []
+    rows, features = [], _running_features if spec.causal else _features
     for example in examples:
         noisy, voice, dry = (_spectra(signal, example.narrow) for signal in example[:3])
         pairs = ((noisy, noisy), (voice, voice), (voice, noisy), (dry, dry), (dry, noisy))
         powers = np.stack([to_bands(a.real * b.real + a.imag * b.imag) for a, b in pairs])
         low = (np.stack([s.real[:, : BINS + 1], s.imag[:, : BINS + 1]], -1) for s in (noisy, voice))
-        rows.append((_features(noisy, voice, rng), *low, powers))
+        rows.append((features(noisy, voice, rng), *low, powers))
     parts = zip(zip(*rows, strict=True), (1, 1, 1, 2), strict=True)
     return Batch(*(torch.from_numpy(np.stack(part, axis)) for part, axis in parts))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -12,10 +14,12 @@ from neuroekf_cli.training import band_loss
 from neuroekf_cli.training.batch import Batch
 from neuroekf_cli.training.filter import BinFilter
 from neuroekf_cli.training.guide import Guide1, Guide2
+from neuroekf_cli.training.live import Live1
 from neuroekf_cli.training.loss import Loss
 
-NETWORKS: dict[str, type[nn.Module]] = {"guide-1": Guide1, "guide-2": Guide2}
+NETWORKS: dict[str, type[nn.Module]] = {"guide-1": Guide1, "guide-2": Guide2, "live-1": Live1}
 LOW_RATE = 16000
+_FUSED_METHODS = ("_front", "_middle", "_back", "_masked", "_band_losses")
 
 
 class Enhancer(nn.Module):
@@ -31,15 +35,15 @@ class Enhancer(nn.Module):
         """Fuse the element-wise work. This needs a C++ compiler and a few minutes."""
         fuse = torch.compile(dynamic=False)
         self.filter.step = fuse(self.filter.step)
-        for owner, names in ((self, ("_masked", "_band_losses")), (self.guide, _GUIDE_PARTS)):
-            for name in filter(lambda name: hasattr(owner, name), names):
+        for owner, name in product((self, self.guide), _FUSED_METHODS):
+            if hasattr(owner, name):
                 setattr(owner, name, fuse(getattr(owner, name)))
         for module in (self.loss, *self.guide.get_submodule("trunk").children()):
             module.compile(dynamic=False)
 
     def gains(self, features: Tensor, filtered: bool) -> tuple[Tensor, Tensor | None]:
         """On the compressed magnitude: the voice's, and the share of that which is dry."""
-        gain, q, r, *dry = self.guide(features)
+        gain, q, r, *dry = self.guide(features)[: len(self.spec.outputs)]
         if filtered:
             y = features[:, :, MAGNITUDE, : self.spec.band_count]
             gain = self.filter(gain * y, q, r, smooth=not self.spec.causal) / y
@@ -82,6 +86,3 @@ class Enhancer(nn.Module):
         estimate, voice = self._samples(self._masked(gain, batch.noisy)), self._samples(batch.voice)
         loss = self.loss(self._heard(estimate), self._heard(voice))
         return loss + self._band_losses(gain, dry, batch.powers), estimate, voice
-
-
-_GUIDE_PARTS = ("_front", "_middle", "_back")

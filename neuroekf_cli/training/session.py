@@ -50,8 +50,9 @@ class Session:
     def _save_model(self) -> None:
         trainer = self.trainer
         recipe = asdict(trainer.plan) | {"steps": trainer.steps, "started_from": self._origin}
-        header = {"structure": "guide", "rate": LOW_RATE, "scale": 1.0, "training": recipe}
-        header["spec"] = trainer.plan.spec.header()
+        spec = trainer.plan.spec
+        header = {"structure": spec.structure, "rate": LOW_RATE, "scale": 1.0, "training": recipe}
+        header["spec"] = spec.header()
         ModelFile(header, {k: w.astype(np.float16) for k, w in trainer.weights().items()}).save(
             self._output
         )

@@ -31,6 +31,8 @@ class Trainer:
         self.plan, self.model = plan, Enhancer(plan.spec)
         self.steps, self.seconds = 0, 0.0
         own = self.model.state_dict()
+        if start and start.keys() != own.keys() and hasattr(self.model.guide, "inherited"):
+            start = self.model.guide.inherited(start)  # type: ignore[operator]
         fitting = {
             name: torch.tensor(weight)
             for name, weight in (start or {}).items()

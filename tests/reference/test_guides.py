@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile as sf
 from numpy.testing import assert_allclose
 
 import neuroekf_cli
@@ -61,9 +62,10 @@ def test_the_floor_of_steady_noise_is_its_power():
 @needs("torch")
 @pytest.mark.parametrize("filtered", [True, False])
 @pytest.mark.parametrize("spec", SPECS.values(), ids=SPECS)
-def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered):
+def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered, monkeypatch):
     import torch
 
+    from neuroekf_cli.training import live
     from neuroekf_cli.training.model import Enhancer
 
     torch.manual_seed(0)
@@ -71,10 +73,20 @@ def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered):
     for parameter in theirs.parameters():  # Some layers start at zero, and would hide a fault.
         parameter += 0.02 * torch.randn_like(parameter)
     arrays = {name: weight.numpy() for name, weight in theirs.state_dict().items()}
-    guide = Guide(ModelFile({"structure": "guide", "spec": spec.header()}, arrays))
+    guide = Guide(ModelFile({"structure": spec.structure, "spec": spec.header()}, arrays))
     window = Window(spectra_of(sample("noisy")[:45000], 48000))
     features = window.features(window.floor())
     ours = Pass(guide, (0 if spec.causal else 4) if filtered else None)(features)
+    if spec.causal:  # Its state leaks between calls, so it must be called as the graph is.
+        whole, frames = theirs.guide.forward, torch.tensor(features)[:, None]
+        state, stepped = list(live.Live1.first_state().values()), []
+        for frame in frames.split(1):
+            (*outputs,) = whole(frame, *state)
+            state = outputs[3:]
+            stepped.append(outputs[:3])
+        monkeypatch.setattr(
+            theirs.guide, "forward", lambda _: [*map(torch.cat, zip(*stepped, strict=True))]
+        )
     voice, dry = theirs.gains(torch.tensor(features)[:, None], filtered)
     voice = voice[:, 0].clamp(1e-2, 1)
     assert_allclose(ours.voice**0.3, voice, atol=2e-4)
@@ -144,3 +156,14 @@ def test_a_channel_of_hum_does_not_weaken_the_other():
     alone = neuroekf_cli.enhance(noisy, 16000)
     beside = neuroekf_cli.enhance(np.c_[noisy, hum], 16000)[:, 0]
     assert decibels(alone, beside - alone) > 60
+
+
+def test_a_sample_of_the_noise_sets_the_floor(cli):
+    noise = sample("noisy") - sample("clean")
+    sf.write("same.wav", noise, 16000, "FLOAT")
+    sf.write("loud.wav", 30 * noise, 16000, "FLOAT")
+    kept = {}
+    for name in ("same", "loud"):
+        cli(f"enhance noisy.wav --noise {name}.wav -o {name}-out.wav")
+        kept[name] = sf.read(f"{name}-out.wav")[0]
+    assert decibels(kept["same"], kept["loud"]) > 0.05
