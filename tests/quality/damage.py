@@ -1,6 +1,7 @@
 """Clipping, clicks and rooms, for the tests and the benchmark of the repair stages."""
 
 import numpy as np
+from scipy.signal import fftconvolve
 
 CLICKS = ("burst", "spike", "ring", "thump", "box", "crackle", "dropout")
 
@@ -33,3 +34,20 @@ def add_clicks(clean, rate, kinds, seed=0):
         }[rng.choice(kinds)]
         damaged[at : at + len(click)] += click
     return damaged
+
+
+def synthetic_room(rate, seconds, channels=1, seed=0):
+    """A direct sound, and a tail 6 dB stronger that falls 60 dB in `seconds`."""
+    time = np.arange(round(seconds * rate))[:, None] / rate
+    tail = np.random.default_rng(seed).normal(size=(len(time), channels)) * 1e-3 ** (time / seconds)
+    response = 2 * tail / np.linalg.norm(tail, axis=0)
+    response[0] = 1
+    return response
+
+
+def in_room(clean, rate, response, seed=0):
+    """(the first 50 ms of the room, all of it with hiss 30 dB down), each (frames, channels)."""
+    early = response[: np.abs(response[:, 0]).argmax() + rate // 20]
+    dry, wet = (fftconvolve(clean[:, None], h, axes=0)[: len(clean)] for h in (early, response))
+    hiss = np.random.default_rng(seed).normal(0, wet.std() * 10**-1.5, wet.shape)
+    return 0.05 * dry / wet.std(), 0.05 * (wet + hiss) / wet.std()

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 from neuroekf_cli.compute import envelope
 from neuroekf_cli.estimation.restoration.innovation import Predictors
+from neuroekf_cli.estimation.restoration.room import RoomFilter
 from neuroekf_cli.estimation.restoration.smoother import Smoother, fit_lags
 
 
@@ -81,3 +82,57 @@ def test_errors_of_prediction_in_both_directions():
     np.testing.assert_allclose(models.squared_errors(x)[hop], lfilter(a, 1, x)[hop] ** 2)
     backward = lfilter(a, 1, x[::-1])[::-1]
     np.testing.assert_allclose(models.squared_errors(x, backward=True)[hop], backward[hop] ** 2)
+
+
+TAPS, DELAY, PRIOR = 5, 2, 0.1 * 0.7 ** np.arange(5)
+
+
+def echoing(frames, channels, bins=3):
+    """Spectra of a dry sound with variances r in an AR room, and their regressors."""
+    rng = np.random.default_rng(2)
+    r = 10 ** rng.uniform(-2, 1, (frames, bins))
+    dry = rng.normal(size=(frames, channels, bins, 2)) @ [1, 1j] * np.sqrt(r[:, None] / 2)
+    y = lfilter([1], [1, 0, -0.3j, 0.2, 0.1], dry, axis=0).astype(np.complex64)
+    padded = np.pad(y, ((TAPS + DELAY, 0), (0, 0), (0, 0)))
+    h = np.concatenate([padded[TAPS - k :][:frames] for k in range(TAPS)], 1).astype(complex)
+    return dry, y, h, r
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("block", [1, 16, 200])
+def test_a_still_room_filter_is_weighted_least_squares(channels, block):
+    _, y, h, r = echoing(200, channels)
+    room = RoomFilter(3, channels, PRIOR, DELAY)
+    for at in range(0, 200, block):
+        room.hear(y[at : at + block])
+        last = room.correct(r[at : at + block])[-1]
+    for b in range(3):
+        weighted = h[..., b].conj().T / r[:, b]
+        ridge = np.diag(1 / PRIOR.repeat(channels))
+        tail = h[..., b] @ np.linalg.solve(weighted @ h[..., b] + ridge, weighted @ y[..., b])
+        np.testing.assert_allclose(room.tail()[..., b], tail[at:], atol=2e-4)
+        np.testing.assert_allclose(last[:, b], y[-1, :, b] - tail[-1], atol=2e-4)
+
+
+def test_a_drifting_room_filter_matches_the_equations():
+    _, y, h, r = echoing(160, 2, bins=1)
+    room, prior, kept = RoomFilter(1, 2, PRIOR, DELAY), np.diag(PRIOR.repeat(2)), 0.97
+    w, P = np.zeros((10, 2)), prior
+    for t in range(160):
+        room.hear(y[t : t + 1])
+        room.drift(kept)
+        w, P, H = kept * w, kept**2 * P + (1 - kept**2) * prior, h[t].T
+        K = P @ H.conj().T / (H @ P @ H.conj().T + r[t])
+        w, P = w + K @ (y[t].T - H @ w), P - K @ H @ P
+        np.testing.assert_allclose(room.correct(r[t : t + 1])[0].T, y[t].T - H @ w, atol=2e-4)
+
+
+def test_the_room_filter_stays_accurate_for_an_hour_of_twin_channels():
+    """Twin channels leave half of P unobserved, where single precision could go astray."""
+    dry, y, _, r = echoing(225_000, 1, bins=1)
+    room = RoomFilter(1, 2, PRIOR, DELAY)
+    for at in range(0, len(y), 500):
+        room.hear(y[at : at + 500].repeat(2, 1))
+        room.drift(0.9999)
+        found = room.correct(r[at : at + 500])
+    assert np.mean(np.abs(found - dry[-500:]) ** 2) < 1e-3 * np.mean(np.abs(dry) ** 2)

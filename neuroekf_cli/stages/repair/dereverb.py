@@ -1,0 +1,112 @@
+"""`--dereverb`: a Kalman filter subtracts the room's tail, and the guide's gain takes the rest.
+
+The gain is the guide's dry voice over its whole voice, so noise is left for the denoiser.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from neuroekf_cli.dsp.noise import neighbourhood_mean
+from neuroekf_cli.dsp.stft import scene_power
+from neuroekf_cli.errors import SettingError
+from neuroekf_cli.estimation.restoration.room import RoomFilter
+from neuroekf_cli.networks.listener import Heard, Listener
+from neuroekf_cli.networks.spec import spec_of
+from neuroekf_cli.stages import settings
+from neuroekf_cli.stages.protocol import Report, Setup, Stage
+
+_BINS = 256  # The filter stops at 8 kHz. Above that, tails are short and faint.
+_DELAY, _STEP = 3, 16  # Frames: of 16 ms to the first tap, and between time updates.
+_PRIOR = 6e-3 * 0.88 ** np.arange(24)
+_KEPT = math.exp(-_STEP * 0.016 / 40)  # The room's covariance relaxes in 20 s.
+_DRY_SHARE, _WET_SHARE = 0.005, 0.05
+_TINY = 1e-30
+
+
+def _wetness(heard: Heard, gain: np.ndarray) -> np.ndarray:
+    """For each frame, from 0 where the guide hears no room within 0.75 s to 1 where it does."""
+    band = slice(4, 160)
+    loudness = (scene_power(heard.spectra[..., band]) * heard.voice[:, band] ** 2) ** 0.3
+    sums = np.column_stack([(loudness * (1 - gain[:, band])).sum(1), loudness.sum(1)])
+    late, whole = neighbourhood_mean(sums, 95, 1).T
+    return np.interp(late / (whole + _TINY), [_DRY_SHARE, _WET_SHARE], [0, 1])
+
+
+class _Microphones:
+    """One or two channels, each predicted from the past of both."""
+
+    def __init__(self, bins: int, channels: int) -> None:
+        self._filter = RoomFilter(bins, channels, _PRIOR, _DELAY)
+        self._powers = np.zeros((20, bins))
+
+    def dried(self, spectra: np.ndarray, gain: np.ndarray, wetness: np.ndarray) -> np.ndarray:
+        self._filter.hear(spectra)
+        powers = np.concatenate([self._powers, scene_power(spectra)])
+        self._powers = powers[len(spectra) :]
+        if not wetness.any():  # A dry talker neither teaches the filter nor makes it forget.
+            return spectra
+        total = np.cumsum(powers, 0)
+        recent, late = (total[20:] - total[:-20]) / 20, (total[17:-3] - total[8:-12]) / 9
+        self._filter.drift(_KEPT)
+        left = scene_power(spectra - self._filter.tail()) * gain**4
+        around = neighbourhood_mean(left, 1, 3)
+        left *= around / (around + 0.5 * neighbourhood_mean(late, 1, 3) + _TINY)
+        r = left + 0.1 * neighbourhood_mean(left, 3, 3) + 0.01 * recent
+        dry = self._filter.correct(r / 2 / np.maximum(wetness, 1e-3)[:, None] + _TINY)
+        return spectra + wetness[:, None, None] * (dry - spectra)
+
+
+class Dereverb(Stage):
+    """`use_filter` and `use_gain` are there to measure each part alone."""
+
+    def __init__(
+        self, setup: Setup[settings.Dereverb], use_filter: bool = True, use_gain: bool = True
+    ) -> None:
+        assert setup.model
+        if "dry" not in spec_of(setup.model).outputs:
+            raise SettingError(
+                f"{setup.model.name}: this guide was trained without a dry voice, which --dereverb "
+                "needs. Leave --model out, or train it further."
+            )
+        self._channels, self._floor = setup.channels, 10 ** (-setup.settings.db / 20)
+        self._listener = Listener(setup.model, setup.rate, setup.channels, setup.threads, lag=None)
+        self.latency, self.period = self._listener.latency, self._listener.period
+        self.history = 20 * setup.rate
+        self._bins, self._use_gain = min(_BINS, self._listener.stft.hop), use_gain
+        firsts = range(0, setup.channels, 2) if use_filter else ()
+        self._pairs = {c: _Microphones(self._bins, min(2, setup.channels - c)) for c in firsts}
+        self._energy_in = self._energy_out = 0.0
+
+    def _dried(self, heard: Heard) -> np.ndarray:
+        gain = heard.dry / heard.voice
+        wetness, dry = _wetness(heard, gain), heard.spectra.copy()
+        for first, pair in self._pairs.items():
+            for at in range(0, len(dry), _STEP):
+                frames = slice(at, at + _STEP)
+                part = dry[frames, first : first + 2, : self._bins]
+                part[:] = pair.dried(part, gain[frames, : self._bins], wetness[frames])
+        if self._use_gain:
+            dry *= gain[:, None]
+        dry += np.float32(self._floor) * (heard.spectra - dry)
+        self._energy_in += float(scene_power(heard.spectra).sum())
+        self._energy_out += float(scene_power(dry).sum())
+        return self._listener.stft.synthesise(dry)
+
+    def _joined(self, pieces: list[Heard]) -> np.ndarray:
+        return np.concatenate([np.empty((0, self._channels)), *map(self._dried, pieces)])
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        return self._joined(self._listener.push(block))
+
+    def flush(self) -> np.ndarray:
+        return self._joined(self._listener.flush())
+
+    def report(self) -> Report:
+        ratio = (self._energy_in + _TINY) / (self._energy_out + _TINY)
+        return {"removed_db": 10 * math.log10(ratio)}
+
+
+create = Dereverb
