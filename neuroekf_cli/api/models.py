@@ -44,17 +44,21 @@ def identify(
 ) -> Model:
     """Fit a model. Each channel is a record of the same system.
 
+    For one record, `input` has a column for each input. For several, a column for each record.
     `options` are the flags of `neuroekf identify`, with underscores: `structure`, `order`, `na`, …
     """
     from neuroekf_cli.estimation.identification import procedure as identification
     from neuroekf_cli.estimation.identification.structures import Request
 
     outputs = as_frames(samples, "samples").T
-    inputs: Any = (
-        [None] * len(outputs) if input is None else as_frames(input, "input", len(outputs)).T
-    )
+    inputs: Any = [None] * len(outputs)
+    if input is not None and len(outputs) > 1:
+        inputs = as_frames(input, "input", len(outputs)).T[..., None]
+    elif input is not None:
+        inputs = [as_frames(input, "input")]
+    names = [] if input is None else [f"column {i + 1}" for i in range(inputs[0].shape[1])]
     records = list(zip(outputs, inputs, strict=True))
     found = identification.identify(
-        Request(**options), records, None if rate is None else as_rate(rate)
+        Request(**options), records, None if rate is None else as_rate(rate), names
     )
     return Model(found.model, found.report)

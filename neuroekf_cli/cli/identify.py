@@ -26,10 +26,15 @@ def _parameters(report: dict[str, Any]) -> Iterator[str]:
         rows = [["parameter", "estimate", "std. error"]]
         for name, values in report["parameters"].items():
             first = report["orders"]["delay"] if name == "B" else 1
-            for lag in range(first, len(values)):
-                rows.append(
-                    [f"{name.lower()}{lag}", f"{values[lag]:.6g}", f"{errors[name][lag]:.3g}"]
-                )
+            each = [("", values, errors[name])]
+            if isinstance(values[0], list):
+                labels = (f" of {label}" for label in report["input_names"])
+                each = list(zip(labels, values, errors[name], strict=True))
+            rows += [
+                [f"{name.lower()}{lag}{label}", f"{estimates[lag]:.6g}", f"{spread[lag]:.3g}"]
+                for label, estimates, spread in each
+                for lag in range(first, len(estimates))
+            ]
         yield from output.table(rows)
     elif report["parameter_count"] <= _MOST_WEIGHTS_SHOWN:
         for name, values in report["parameters"].items():
@@ -60,13 +65,16 @@ def _tests(tests: dict[str, Any]) -> list[str]:
 def _lines(report: dict[str, Any]) -> list[str]:
     orders = "".join(f", {name}={value}" for name, value in report["orders"].items())
     chosen = f" (chosen by {report['criterion']['name'].upper()})" if report["criterion"] else ""
-    scores: list[list[Any]] = [["", "prediction gain, dB", "fit, %"]]
-    for label, source in (("all samples", report), ("held out", report["held_out"])):
-        scores.append([label, source["prediction_gain_db"], source["fit_percent"]])
-    if report["linear_prediction_gain_db"] is not None:
-        scores.insert(
-            2, ["all samples, linear, same order", report["linear_prediction_gain_db"], None]
-        )
+    columns = {"prediction gain, dB": "prediction_gain_db"}
+    if report["fit_horizon"] != "simulated":
+        columns["fit one step ahead, %" if report["fit_horizon"] else "fit, %"] = "fit_percent"
+    if report["input_names"] or report["fit_horizon"] == "simulated":
+        columns["simulated fit, %"] = "simulated_fit_percent"
+    sources = {"all samples": report, "held out": report["held_out"]}
+    if (gain := report["linear_prediction_gain_db"]) is not None:
+        sources["all samples, linear, same order"] = {"prediction_gain_db": gain}
+    scores = [["", *columns]]
+    scores += [[label, *map(source.get, columns.values())] for label, source in sources.items()]
     return [
         f"{report['structure']}{orders}{chosen}: "
         f"{report['parameter_count']} parameters from {report['samples']} samples",
@@ -108,7 +116,11 @@ def _lines(report: dict[str, Any]) -> list[str]:
 )
 @click.option("--remove-mean", is_flag=True, help="Subtract each signal's mean first.")
 @click.option(
-    "--input", "input_name", metavar="U", help="The system's input: a file, or a column of INPUTS."
+    "--input",
+    "input_names",
+    metavar="U",
+    multiple=True,
+    help="An input of the system: a file, or a column of INPUTS. Repeat it for each.",
 )
 @click.option("--hidden", type=int, help="tanh units.  [default: 5; direct: 256]")
 @click.option(
@@ -137,7 +149,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
 def command(
     inputs: tuple[str, ...],
     out: Path | None,
-    input_name: str | None,
+    input_names: tuple[str, ...],
     columns: tuple[str, ...],
     decimal: str | None,
     plot: Path | None,
@@ -157,5 +169,5 @@ def command(
     from neuroekf_cli.jobs.identify import identify
 
     sources = [Source.named(name, columns, decimal) for name in inputs]
-    report = identify(sources, input_name, request, out, plot, overwrite, show=not quiet)
+    report = identify(sources, input_names, request, out, plot, overwrite, show=not quiet)
     output.finish(report, _lines(report), as_json, quiet)

@@ -13,7 +13,7 @@ import numpy as np
 
 from neuroekf_cli import limits
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.io import atomic
+from neuroekf_cli.io import atomic, pipes
 from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, extension
 from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.io.small_file import read_whole
@@ -21,6 +21,7 @@ from neuroekf_cli.io.text import table, times
 
 TEXT_EXTENSIONS = ("txt", "csv", "tsv", "dat")
 _MARKS = {"point": ".", "comma": ",", None: None}
+Parsed = dict[Path, table.Table]  # Spares a second reading of a file for another of its columns.
 
 
 class Source(NamedTuple):
@@ -80,8 +81,13 @@ def _select(
     return chosen
 
 
-def _parse(source: Source, count: int | None, time: str | None = None) -> table.Table:
-    found = table.parse(read_text_file(source.path), _MARKS[source.decimal], time)
+def _parse(
+    source: Source, count: int | None, time: str | None = None, parsed: Parsed | None = None
+) -> table.Table:
+    parsed = {} if parsed is None else parsed
+    if source.path not in parsed:
+        parsed[source.path] = table.parse(read_text_file(source.path), _MARKS[source.decimal], time)
+    found = parsed[source.path]
     if found.values.shape == (count, 1) and len(set(found.lines)) == 1:  # One row after all.
         found.values, found.lines = found.values.T, found.lines[:1]
     return found
@@ -114,8 +120,10 @@ def _measurements(source: Source, count: int | None, time: str | None) -> Measur
     return Measurements(values, None, names, clock, found.name(found.time_column))
 
 
-def _table_values(source: Source, count: int | None, gaps: bool) -> np.ndarray:
-    found = _parse(source, count)
+def _table_values(
+    source: Source, count: int | None, gaps: bool, parsed: Parsed | None
+) -> np.ndarray:
+    found = _parse(source, count, None, parsed)
     values = found.values[:, _select(found, source, count)]
     if gaps:
         _warn_of_gaps(found, source)
@@ -129,9 +137,11 @@ def _table_values(source: Source, count: int | None, gaps: bool) -> np.ndarray:
     return values[kept]
 
 
-def read_table(source: Source, count: int | None, gaps: bool = False) -> np.ndarray:
+def read_table(
+    source: Source, count: int | None, gaps: bool = False, parsed: Parsed | None = None
+) -> np.ndarray:
     with about(source.path):
-        return _table_values(source, count, gaps)
+        return _table_values(source, count, gaps, parsed)
 
 
 def pick_channels(source: Source, channels: int) -> list[int]:
@@ -142,10 +152,12 @@ def pick_channels(source: Source, channels: int) -> list[int]:
     return [int(name) - 1 for name in source.columns] or list(range(channels))
 
 
-def read_signal(source: Source, count: int | None = 1, gaps: bool = False) -> Signal:
+def read_signal(
+    source: Source, count: int | None = 1, gaps: bool = False, parsed: Parsed | None = None
+) -> Signal:
     """A table must yield `count` columns. With `gaps`, missing values come back as NaN."""
     if source.is_text:
-        return Signal(read_table(source, count, gaps), None)
+        return Signal(read_table(source, count, gaps, parsed), None)
     samples, info = read_audio(source.path)
     return Signal(samples[:, pick_channels(source, info.channels)], info)
 
@@ -175,8 +187,8 @@ def create_table(
         if path != PIPE:
             partial = stack.enter_context(atomic.writing(path))
             file = stack.enter_context(partial.open("w", encoding="ascii", newline=""))
-        elif file is None:
-            raise NeuroEKFError("standard output is closed. Name a file with -o.")
+        else:
+            pipes.standard_output()  # Refuses a closed one.
         if names:
             file.write(",".join(names) + "\n")
 

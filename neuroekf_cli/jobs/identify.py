@@ -17,7 +17,7 @@ from neuroekf_cli.estimation.identification.fitting import Record
 from neuroekf_cli.estimation.identification.structures import Request
 from neuroekf_cli.io import atomic, series
 from neuroekf_cli.io.series import Source
-from neuroekf_cli.jobs import plan, progress, signals
+from neuroekf_cli.jobs import plan, progress
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
 
@@ -41,33 +41,45 @@ def _input_source(name: str, source: Source) -> Source:
     return named if is_file else source._replace(columns=(name,))
 
 
-def _read(source: Source, input_name: str | None) -> tuple[list[Record], int | None]:
-    driver = _input_source(input_name, source) if input_name else None
-    if driver and driver.path == source.path and not source.columns:  # The output is the other one.
-        every, info = series.read_signal(source, 2)
-        u = series.read_signal(driver).samples[:, 0]
-        if every.shape[1] != 2:
-            raise NeuroEKFError(f"{source.path}: say with --column which channel is the output.")
-        return [(every[:, int(np.array_equal(every[:, 0], u))], u)], info.rate if info else None
-    samples, info = series.read_signal(source)
-    inputs = signals.read_companion(driver, info).T if driver else None
+def _drivers(names: Sequence[str], source: Source) -> list[Source]:
+    """One source for each input: `table.csv:a,b` gives two."""
+    drivers = []
+    for driver in (_input_source(name, source) for name in names):
+        drivers += [driver._replace(columns=(column,)) for column in driver.columns] or [driver]
+    return drivers
+
+
+def _read(source: Source, input_names: Sequence[str]) -> tuple[list[Record], int | None]:
+    drivers, parsed = _drivers(input_names, source), series.Parsed()
+    own = [driver for driver in drivers if driver.path == source.path and not source.columns]
+    samples, info = series.read_signal(source, None if own else 1, parsed=parsed)
+    inputs = []
+    for driver in drivers:
+        u, driver_info = series.read_signal(driver, parsed=parsed)
+        inputs.append(resample(u, driver_info.rate, info.rate) if info and driver_info else u)
+        with about(driver.path):
+            identification.check_length(samples, inputs[-1])
+    if own:  # The output is the column that is no input.
+        taken = [u[:, 0] for u, driver in zip(inputs, drivers, strict=True) if driver in own]
+        samples = samples[:, [not any(np.array_equal(y, u) for u in taken) for y in samples.T]]
+        if samples.shape[1] != 1:
+            raise NeuroEKFError(f"{source.path}: say with --column which column is the output.")
     records = [
-        (y, None if inputs is None else inputs[i % len(inputs)]) for i, y in enumerate(samples.T)
+        (y, np.column_stack([u[:, i % u.shape[1]] for u in inputs]) if inputs else None)
+        for i, y in enumerate(samples.T)
     ]
     return records, info.rate if info else None
 
 
-def _records(sources: Sequence[Source], input_name: str | None) -> tuple[list[Record], int | None]:
+def _records(
+    sources: Sequence[Source], input_names: Sequence[str]
+) -> tuple[list[Record], int | None]:
     """All at the first file's rate."""
-    records, rate = _read(sources[0], input_name)
-    if (
-        len(sources) > 1
-        and input_name
-        and _input_source(input_name, sources[0]).path != sources[0].path
-    ):
+    if sources[1:] and any(d.path != sources[0].path for d in _drivers(input_names, sources[0])):
         raise SettingError("With several files, --input must name a column of each, not a file.")
+    records, rate = _read(sources[0], input_names)
     for source in sources[1:]:
-        more, own = _read(source, input_name)
+        more, own = _read(source, input_names)
         if (own is None) != (rate is None):
             raise NeuroEKFError(
                 f"{source.path}: audio and number series do not mix. Give one kind."
@@ -99,9 +111,10 @@ def _figure(found: identification.Identified) -> bytes:
     for name, first in (("whiteness", 1), ("independence", 0)):
         if test := report["tests"][name]:
             verdict = f"{name.capitalize()}: {'passed' if test['passed'] else 'rejected'}"
-            panels.append(
-                Panel(verdict, {"correlation": test["correlation"]}, "lag", first, band=band)
-            )
+            count = len(report["input_names"]) if name == "independence" else 1
+            rows = np.reshape(test["correlation"], (count, -1))
+            lines = {f"input {i + 1}": row for i, row in enumerate(rows)}
+            panels.append(Panel(verdict, lines, "lag", first, band=band))
     if report["training_error"]:
         panels.append(
             Panel("Training error", {"error": report["training_error"]}, "pass", 1, log=True)
@@ -111,7 +124,7 @@ def _figure(found: identification.Identified) -> bytes:
 
 def identify(
     sources: Sequence[Source],
-    input_name: str | None,
+    input_names: Sequence[str],
     request: Request,
     output: Path | None,
     plot: Path | None,
@@ -119,11 +132,12 @@ def identify(
     show: bool,
 ) -> dict[str, Any]:
     sources = _expanded(sources)
-    driver = _input_source(input_name, sources[0]).path if input_name else None
-    atomic.check_outputs([output, plot], [driver, *(source.path for source in sources)], overwrite)
-    records, rate = _records(sources, input_name)
+    drivers = _drivers(input_names, sources[0])
+    atomic.check_outputs([output, plot], [s.path for s in (*drivers, *sources)], overwrite)
+    records, rate = _records(sources, input_names)
+    names = [driver.columns[0] if driver.columns else str(driver.path) for driver in drivers]
     with about(sources[0].path), progress.bar(None, "pass", show) as advance:
-        found = identification.identify(request, records, rate, lambda: advance(1))
+        found = identification.identify(request, records, rate, names, lambda: advance(1))
     if plot:
         atomic.write_bytes(plot, _figure(found))
     if output:

@@ -63,11 +63,89 @@ def test_ar_and_arma_agree_with_statsmodels():
     assert_allclose(ours["parameters"]["C"][1:], theirs.maparams, atol=3e-3)
 
 
-def test_polynomial_jacobian():
-    orders, record = polynomial.Orders(2, 2, 1, 2, 1, delay=1), simulate("bj", 200)
-    theta = white(range(8), 0.3)
-    expected = differences(lambda at: polynomial.errors(at, orders, record), theta, 1e-6).T
-    assert_allclose(polynomial.jacobian(theta, orders, record), expected, atol=1e-5)
+def test_polynomial_slopes():
+    orders, theta = polynomial.Orders(2, 2, 1, 2, 1, delay=1, inputs=2), white(range(11), 0.3)
+    record = simulate("bj", 5000)[0], white(np.empty((5000, 2)), 1, seed=1)
+    expected = differences(lambda at: polynomial.errors(at, orders, record), theta, 1e-6)
+    *slopes, e = np.hstack(list(polynomial.slopes(theta, orders, record)))
+    assert_allclose(slopes, expected, atol=1e-5)
+    assert_allclose(e, polynomial.errors(theta, orders, record))
+
+
+@pytest.mark.parametrize("structure", [name for name in LINEAR if "b" in POLYNOMIALS[name]])
+def test_each_structure_takes_several_inputs(structure):
+    y, u = simulate(structure)
+    other, letters = 100 * white(u, 1, seed=5), POLYNOMIALS[structure]
+    poles = [1, 0.3, 0.4] if "f" in letters else SYSTEM["A"]
+    y += lfilter([0, 0, -0.02, 0.01], poles, other)
+    report = identify(y, input=np.c_[u, other], structure=structure, order=2, delay=2).report
+    assert_allclose(report["parameters"]["B"][0], SYSTEM["B"], atol=0.05)
+    assert_allclose(report["parameters"]["B"][1], [0, 0, -0.02, 0.01], atol=0.001)
+    if "f" in letters:
+        assert_allclose(report["parameters"]["F"], [SYSTEM["F"], poles], atol=0.05)
+    assert report["tests"]["independence"]["statistic"] < 1.3 * 55.8  # χ² of 40 lags, at 0.95.
+
+
+def test_a_net_takes_several_inputs():
+    u = white(np.empty((2000, 2)), 1)
+    y = lfilter([0, 1], [1, -0.5], np.tanh(2 * u[:, 0]) - np.tanh(u[:, 1])) + white(
+        u[:, 0], 0.01, 1
+    )
+    report = identify(y, input=u, structure="narx", order=1).report
+    assert min(report["fit_percent"], report["simulated_fit_percent"]) > 98
+
+
+CONTAINS = {
+    "arma": ["ar"],
+    "nar": ["ar"],
+    "narx": ["arx"],
+    "armax": ["arx", "oe"],
+    "ararx": ["arx"],
+    "ararmax": ["armax", "ararx"],
+    "bj": ["armax", "oe"],
+}
+
+
+@pytest.mark.filterwarnings("ignore::neuroekf_cli.NeuroEKFWarning")
+@pytest.mark.parametrize("plant", ["arx", "oe", "resonant", "unstable"])
+def test_a_richer_structure_never_fits_worse(plant):
+    y, u = simulate(plant if plant in LINEAR else "arx", 700)
+    if plant == "resonant":  # Already ringing when the record starts, and almost free of noise.
+        A = np.poly([0.998 * np.exp(s * w * 1j) for w in (0.1, 0.35) for s in (1, -1)]).real
+        y, u = (lfilter([0, 1], A, u) + white(u, 1e-2, 3))[200:], u[200:]
+    if plant == "unstable":
+        y = lfilter([0, 0.5], [1, -0.5], u) + white(u, 0.05, 3)
+        u = u - 1.2 * y
+    gains = {
+        name: identify(
+            y, input=u if "b" in POLYNOMIALS[name] else None, structure=name, order=4, passes=2
+        ).report["prediction_gain_db"]
+        for name in (*LINEAR, *NETS)
+    }
+    for richer, simpler in CONTAINS.items():
+        assert gains[richer] >= max(gains[name] for name in simpler) - 1e-9, richer
+
+
+@pytest.mark.parametrize("structure", ["arx", "armax", "bj"])
+def test_the_simulated_fit_is_that_of_the_plant_alone(structure):
+    y, u = simulate(structure)
+    report = identify(y, input=u, structure=structure, order=2, delay=2).report
+    found = report["parameters"]
+    e = y - lfilter(found["B"], found.get("A") or found["F"], u)
+    assert report["simulated_fit_percent"] == pytest.approx(100 * (1 - e.std() / y.std()), abs=0.1)
+    assert report["simulated_fit_percent"] < report["fit_percent"]
+
+
+def test_the_search_does_not_grow_with_the_samples(monkeypatch):
+    """Counts samples, not seconds: an order too high leaves a ridge to crawl along."""
+    seen, slopes, counts = [], polynomial.slopes, []
+    monkeypatch.setattr(polynomial, "slopes", lambda *a: seen.append(len(a[2][0])) or slopes(*a))
+    for size in (12_000, 60_000):
+        seen.clear()
+        found = identify(simulate("arma", size)[0], structure="arma", order=4).report
+        assert found["tests"]["whiteness"]["statistic"] < 31.4
+        counts.append(sum(seen))
+    assert counts[1] < 5 * counts[0]
 
 
 @pytest.mark.parametrize(

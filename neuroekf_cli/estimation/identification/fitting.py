@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError
-from neuroekf_cli.estimation.identification import direct_net
+from neuroekf_cli.estimation.identification import direct_net, validation
 from neuroekf_cli.estimation.identification.structures import NETS, Request
 
-Record = tuple[np.ndarray, np.ndarray | None]
+Record = tuple[np.ndarray, np.ndarray | None]  # y, and u (samples, inputs) if there is any.
 Tick = Callable[[], object]
 _PASSES = {"lm": 30, "momentum": 20, "ekf": 5, "direct": 20}
 
@@ -23,6 +24,7 @@ class Fit:
     arrays: dict[str, np.ndarray]  # As a model file stores them.
     count: int  # Of free parameters.
     errors: Callable[[Record], np.ndarray]  # Those of a record's last samples.
+    simulation_errors: Callable[[Record], np.ndarray] | None = None  # Needs a stable plant.
     training_error: list[float] = field(default_factory=list)
     standard_errors: Callable[[], dict[str, np.ndarray]] = dict
 
@@ -42,24 +44,47 @@ def _watched(training: Iterator[float], tick: Tick) -> Iterator[float]:
 
 
 def _linear(request: Request, order: int, records: Sequence[Record]) -> Fit:
-    from neuroekf_cli.estimation.identification import polynomial
+    from neuroekf_cli.estimation.identification import polynomial, prediction_error
 
-    orders = polynomial.Orders(**request.orders(order), delay=request.delay * request.needs_input)
-    theta = polynomial.fit(orders, records)
+    inputs = request.input_count * request.needs_input
+    orders = polynomial.Orders(
+        **request.orders(order), delay=request.delay * request.needs_input, inputs=inputs
+    )
+    found = prediction_error.fit(orders, records)
+    model = orders.polynomials(found.theta)
 
-    def named(polynomials: list[np.ndarray]) -> dict[str, np.ndarray]:
-        every = dict(zip("ABCDF", polynomials, strict=True))
-        return {key[1].upper(): every[key[1].upper()] for key in request.orders(order)}
+    def named(polynomials: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        """With one input, B and F are flat."""
+        every = zip("ABCDF", polynomials, strict=True)
+        return {
+            name: array.ravel() if inputs == 1 else array
+            for name, array in every
+            if f"n{name.lower()}" in request.orders(order)
+        }
 
     def standard_errors() -> dict[str, np.ndarray]:
-        spread = polynomial.standard_errors(theta, orders, records)
+        spread = prediction_error.standard_errors(found, records)
         pairs = zip(orders.polynomials(spread), orders.polynomials(0 * spread), strict=True)
         return named([whole - fixed for whole, fixed in pairs])
 
-    arrays = named(orders.polynomials(theta))
+    stable = max(map(validation.radius, (model.A, *model.F))) <= validation.UNSTABLE
     return Fit(
-        arrays, len(theta), lambda r: polynomial.errors(theta, orders, r), [], standard_errors
+        named(model),
+        len(found.theta),
+        partial(polynomial.errors, *found.predictor),
+        partial(polynomial.simulation_errors, *found.predictor) if inputs and stable else None,
+        standard_errors=standard_errors,
     )
+
+
+def _linear_weights(request: Request, order: int, records: Sequence[Record]) -> np.ndarray:
+    """The linear path that makes a net the linear model that it contains."""
+    linear, na = request.linear(), request.orders(order)["na"]
+    if request.parallel and request.needs_input and request.input_count == 1:
+        linear = replace(linear, structure="oe", na=None, nf=na)
+    arrays = _linear(linear, order, records).arrays
+    driven = arrays["B"][..., request.delay :].ravel() if request.needs_input else np.empty(0)
+    return np.r_[-arrays.get("A", arrays.get("F", np.ones(1)))[1:], driven]
 
 
 def _net(request: Request, order: int, records: Sequence[Record], tick: Tick) -> Fit:
@@ -67,33 +92,55 @@ def _net(request: Request, order: int, records: Sequence[Record], tick: Tick) ->
     from neuroekf_cli.estimation.nonlinear import mlp
 
     orders = request.orders(order)
-    net = nar_training.Net(orders["na"], orders.get("nb", 0), request.delay, request.units)
+    net = nar_training.Net(
+        orders["na"], orders.get("nb", 0), request.delay, request.units, False, request.input_count
+    )
     w, data = mlp.initial(net.inputs, net.hidden, request.seed), nar_training.segments(net, records)
     if request.parallel:
         if request.trainer != "momentum":  # From random weights, the recurrent error is too rough.
             list(islice(nar_training.levenberg_marquardt(w, net, data, request.linear_path), 20))
         net = net._replace(parallel=True)
-    common = (w, net, data, request.linear_path)
-    if request.trainer == "momentum":
-        rates = (request.learning_rate, request.momentum)
-        training = nar_training.backpropagation(*common, *rates, request.seed)
-    elif request.trainer == "ekf":
-        training = nar_training.kalman_training(*common)
-    else:
-        training = nar_training.levenberg_marquardt(*common)
-    history, best = [], w.copy()
-    for error in _watched(islice(training, request.passes or _PASSES[request.trainer]), tick):
-        if not error < 1e6:
-            raise NeuroEKFError("training diverged. Lower --learning-rate, or use --trainer lm.")
-        history.append(error)
-        if error == min(history):
-            best = w.copy()
 
-    def errors(record: Record) -> np.ndarray:
-        y, u = (np.ascontiguousarray(record[0] if v is None else v) for v in record)
-        return nar_training.errors(best, net, nar_training.Segment(y, u))
+    def train(w: np.ndarray, history: list[float]) -> tuple[np.ndarray, list[float]]:
+        """The best weights of any pass, and each pass's error."""
+        common, best = (w, net, data, request.linear_path), w.copy()
+        if request.trainer == "momentum":
+            rates = (request.learning_rate, request.momentum)
+            training = nar_training.backpropagation(*common, *rates, request.seed)
+        elif request.trainer == "ekf":
+            training = nar_training.kalman_training(*common)
+        else:
+            training = nar_training.levenberg_marquardt(*common)
+        for error in _watched(islice(training, request.passes or _PASSES[request.trainer]), tick):
+            if not error < 1e6:
+                raise NeuroEKFError(
+                    "training diverged: the net's output grows. Leave out --parallel."
+                    if request.parallel and request.trainer == "lm"
+                    else "training diverged. Lower --learning-rate, or use --trainer lm."
+                )
+            history.append(error)
+            if error == min(history):
+                best = w.copy()
+        return best, history
 
-    return Fit(mlp.parts(best, net.inputs, net.hidden)._asdict(), len(w), errors, history)
+    best, history = train(w, [])
+    if request.linear_path and request.trainer != "momentum":  # That keeps the thesis's own start.
+        w = mlp.initial(net.inputs, net.hidden, request.seed)
+        _, _, v, skip, bias = mlp.parts(w, net.inputs, net.hidden)
+        v[:], skip[:], bias[:] = 0, _linear_weights(request, order, records), 0
+        if (error := nar_training.mean_square(w, net, data)) < min(history):
+            best, history = train(w, [error])
+
+    def errors(net: nar_training.Net, record: Record) -> np.ndarray:
+        return nar_training.errors(best, net, nar_training.Segment.of(*record))
+
+    return Fit(
+        mlp.parts(best, net.inputs, net.hidden)._asdict(),
+        len(w),
+        partial(errors, net),
+        partial(errors, net._replace(parallel=True)) if net.nb or net.parallel else None,
+        history,
+    )
 
 
 def _direct(request: Request, records: Sequence[Record], rate: int, tick: Tick) -> Fit:
@@ -109,7 +156,7 @@ def _direct(request: Request, records: Sequence[Record], rate: int, tick: Tick) 
         noise = np.random.default_rng(request.seed).standard_normal(len(record[0]))
         return noise - direct_net.estimate_noise(W, V, record[0] + noise)
 
-    return Fit({"W": W, "V": V}, W.size + V.size, errors, list(_watched(training, tick)))
+    return Fit({"W": W, "V": V}, W.size + V.size, errors, None, list(_watched(training, tick)))
 
 
 def fit(

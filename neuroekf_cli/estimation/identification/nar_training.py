@@ -29,10 +29,11 @@ class Net(NamedTuple):
     delay: int = 0
     hidden: int = 5
     parallel: bool = False
+    channels: int = 1  # Of u, whose samples are interleaved. Each has its nb regressors in turn.
 
     @property
     def inputs(self) -> int:
-        return self.na + self.nb
+        return self.na + self.nb * self.channels
 
     @property
     def memory(self) -> int:
@@ -43,16 +44,17 @@ class Segment(NamedTuple):
     y: np.ndarray
     u: np.ndarray
 
+    @classmethod
+    def of(cls, y: np.ndarray, u: np.ndarray | None, span: slice = slice(None)) -> Segment:
+        return cls(y[span].ravel(), (y if u is None else u)[span].ravel())
+
 
 def segments(net: Net, records: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> list[Segment]:
     """Pieces that predict each sample once; of a great many, an even selection."""
     pieces = []
     for y, u in records:
         for at in range(0, len(y) - net.memory, _SEGMENT):
-            span = slice(at, at + _SEGMENT + net.memory)
-            pieces.append(
-                Segment(*(np.ascontiguousarray(v[span]) for v in (y, y if u is None else u)))
-            )
+            pieces.append(Segment.of(y, u, slice(at, at + _SEGMENT + net.memory)))
     return pieces[:: -(-len(pieces) // _MOST_SEGMENTS)] if pieces else []
 
 
@@ -68,8 +70,9 @@ def _forward(
 ) -> float:
     for i in range(net.na):
         x[i] = fed[k - 1 - i]
-    for i in range(net.nb):
-        x[net.na + i] = u[k - net.delay - i]
+    for channel in range(net.channels):
+        for i in range(net.nb):
+            x[net.na + channel * net.nb + i] = u[(k - net.delay - i) * net.channels + channel]
     predicted = mlp.evaluate(w, len(x), net.hidden, x, units)
     if net.parallel:
         fed[k] = min(max(predicted, -1e6), 1e6)

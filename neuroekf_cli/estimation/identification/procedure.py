@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, SettingError, warn
-from neuroekf_cli.estimation.identification import direct_net, fitting, validation
+from neuroekf_cli.estimation.identification import direct_net, fitting, scores, units, validation
 from neuroekf_cli.estimation.identification.fitting import Fit, Record, Tick
 from neuroekf_cli.estimation.identification.structures import NETS, Request
 from neuroekf_cli.io.model_file import ModelFile
-from neuroekf_cli.scoring.metrics import decibels
 
 HELD_OUT_SHARE = 0.2
 _MOST_SAMPLES, _MOST_DIRECT_SAMPLES, _PIECE = 1_000_000, 30_000_000, 32768
@@ -52,34 +52,10 @@ def _usable(request: Request, order: int, records: Sequence[Record]) -> list[Rec
 def _needed(request: Request, order: int) -> int:
     if request.structure == "direct":
         return 4000
-    inputs = sum(request.orders(order).values())
+    inputs = request.regressors(order)
     return _SAMPLES_PER_COEFFICIENT * inputs + 2 * request.units * (inputs + 2) * (
         request.structure in NETS
     )
-
-
-def _normalised(
-    request: Request, records: Sequence[Record]
-) -> tuple[list[Record], dict[str, float]]:
-    units: dict[str, float] = {}
-    columns: list[Sequence[Any]] = []
-    for index, (prefix, name) in enumerate((("", "signal"), ("input_", "input"))):
-        signals: list[Any] = [record[index] for record in records]
-        if signals[0] is not None:
-            whole = np.concatenate(signals)
-            if not np.ptp(whole):
-                raise NeuroEKFError(
-                    f"the {name} is constant, so it shows no dynamics. Use one that varies."
-                )
-            offset = float(whole.mean()) if request.remove_mean else 0.0
-            if abs(whole.mean() - offset) > 2 * whole.std():
-                warn(f"the {name} sits far from zero. For an operating point, add --remove-mean.")
-            peak = float(np.abs(whole - offset).max())
-            scale = peak * float(np.sqrt(np.mean(((whole - offset) / peak) ** 2)))
-            units |= {f"{prefix}offset": offset, f"{prefix}scale": scale}
-            signals = [(signal - offset) / scale for signal in signals]
-        columns.append(signals)
-    return list(zip(*columns, strict=True)), units
 
 
 def _choose_order(
@@ -99,28 +75,13 @@ def _choose_order(
         _usable(request, possible[-1], records),
         fitting.memory(request, possible[-1]),
     )
-    scores = {}
+    values = {}
     for order in possible:  # All are judged on the same samples.
         fit = fitting.fit(request, order, records, rate, tick)
         e = np.concatenate([fit.errors(r)[skipped - len(r[0]) :] for r in records])
         price = 2 if request.criterion == "aic" else np.log(len(e))
-        scores[order] = float(len(e) * np.log(np.mean(e**2) + 1e-24) + price * fit.count)
-    return min(scores, key=scores.__getitem__), {str(order): s for order, s in scores.items()}
-
-
-def _scores(errors: Sequence[np.ndarray], records: Sequence[Record]) -> dict[str, float | None]:
-    """`fit_percent` is 100·(1 − ‖e‖/‖y − ȳ‖), as in MATLAB."""
-    e = np.concatenate(errors)
-    y = np.concatenate(
-        [y[len(y) - len(part) :] for part, (y, _) in zip(errors, records, strict=True)]
-    )
-    spread, error = float(y.var()), float(np.mean(e**2))
-    if not (spread > 0 and np.isfinite(error)):
-        return {"fit_percent": None, "prediction_gain_db": None}
-    return {
-        "fit_percent": 100 * (1 - (error / spread) ** 0.5),
-        "prediction_gain_db": decibels(spread, error),
-    }
+        values[order] = float(len(e) * np.log(np.mean(e**2) + 1e-24) + price * fit.count)
+    return min(values, key=values.__getitem__), {str(order): v for order, v in values.items()}
 
 
 def _held_out(
@@ -133,82 +94,92 @@ def _held_out(
         request, order, [_part(r, slice(-n)) for r, n in zip(records, held, strict=True)]
     )
     if not starts:
-        return {"fit_percent": None, "prediction_gain_db": None}
-    fit = fitting.fit(request, order, starts, rate, tick)
-    return _scores([fit.errors(r)[-n:] for r, n in zip(records, held, strict=True)], records)
+        return dict(scores.NONE)
+    return scores.of(fitting.fit(request, order, starts, rate, tick), records, held)
 
 
-def _check_stable(arrays: dict[str, np.ndarray]) -> None:
-    for name in set("AFD") & set(arrays):
-        radius = float(np.abs(np.roots(arrays[name])).max(initial=0))
-        if radius > 1.0005:
-            raise NeuroEKFError(
-                f"the fit is unstable: {name} has a root of size {radius:.4f}. "
-                "Remove a trend (difference the series), or try another order."
-            )
-        if radius > 0.9999:
-            warn(
-                f"{name} has a root of size {radius:.4f}, so the model is barely stable, if at all."
-            )
+def _is_stable(arrays: dict[str, np.ndarray]) -> bool:
+    """Warns of a model that is not, or barely."""
+    sizes = {n: max(map(validation.radius, np.atleast_2d(arrays[n]))) for n in "AFD" if n in arrays}
+    name = max(sizes, key=lambda name: round(sizes[name], 6))
+    cause = f"{name} has a root of size {sizes[name]:.4f}"
+    if sizes[name] > validation.UNSTABLE:
+        effect = "simulate or filter" if name != "D" else "describe a steady disturbance"
+        warn(f"the model is unstable: {cause}. It predicts one step ahead, but cannot {effect}.")
+    elif sizes[name] > 0.9999:
+        warn(f"{cause}, so the model is barely stable, if at all.")
+    return sizes[name] <= validation.UNSTABLE
 
 
-def _in_own_units(arrays: dict[str, np.ndarray], units: dict[str, float]) -> dict[str, np.ndarray]:
-    """Of the linear polynomials, only B depends on scale."""
-    return {
-        k: v * units["scale"] / units["input_scale"] if k == "B" else v for k, v in arrays.items()
-    }
+def _check_simulable(request: Request, order: int, records: Sequence[Record]) -> None:
+    """`oe` and a parallel net predict by simulating, which an unstable plant does not allow."""
+    orders = request.orders(order)
+    arx = replace(request.linear(), na=orders.get("na", orders.get("nf")), nf=None)
+    size = validation.radius(fitting.fit(arx, order, records, None, lambda: None).arrays["A"])
+    if size <= validation.UNSTABLE:
+        return
+    cause = f"the plant looks unstable ({arx.structure} finds a root of size {size:.4f})"
+    if request.parallel:
+        raise NeuroEKFError(f"{cause}, so it cannot be simulated. Leave out --parallel.")
+    warn(f"{cause}, and oe can only describe a stable one. Use arx or armax.")
 
 
-def _judged(fit: Fit, records: Sequence[Record], scale: float) -> dict[str, Any]:
+def _judged(fit: Fit, records: Sequence[Record], scale: float) -> tuple[dict[str, Any], float]:
+    """That part of the report, and the residual's share of the signal's power."""
     errors = [fit.errors(record) for record in records]
-    e, u = np.concatenate(errors), None
+    e = np.concatenate(errors)
     if not np.isfinite(e @ e):
         raise NeuroEKFError("the fit is unstable: its output diverges. Leave out --parallel.")
-    if records[0][1] is not None:
-        inputs: list[Any] = [record[1] for record in records]
-        u = np.concatenate(
-            [v[len(v) - len(part) :] for v, part in zip(inputs, errors, strict=True)]
-        )
+    pairs = zip(records, errors, strict=True)
+    inputs = [u[len(u) - len(part) :] for (_, u), part in pairs if u is not None]
+    u, share = np.concatenate(inputs)[:_MOST_SAMPLES] if inputs else None, float(np.mean(e**2))
     return {
-        "residual_variance": float(np.mean(e**2)) * scale**2,
-        **_scores(errors, records),
-        "tests": validation.residual_tests(
-            e[:_MOST_SAMPLES], None if u is None else u[:_MOST_SAMPLES]
-        ),
-    }
+        "residual_variance": share * scale**2,
+        **scores.of(fit, records),
+        "tests": validation.residual_tests(e[:_MOST_SAMPLES], u),
+    }, share
+
+
+def check_length(y: np.ndarray, u: np.ndarray | None) -> None:
+    if u is not None and len(u) != len(y):
+        raise NeuroEKFError(f"the input has {len(u)} samples. It needs {len(y)}, like the output.")
 
 
 def identify(
-    request: Request, records: Sequence[Record], rate: int | None, tick: Tick = lambda: None
+    request: Request,
+    records: Sequence[Record],
+    rate: int | None,
+    input_names: Sequence[str] = (),
+    tick: Tick = lambda: None,
 ) -> Identified:
-    structure, has_input = request.structure, records[0][1] is not None
+    structure, has_input = request.structure, bool(input_names)
     if request.needs_input and not has_input:
         raise SettingError(
             f"{structure} needs an input signal. Give --input, or use ar, arma or nar."
         )
     if has_input and not request.needs_input:
         raise SettingError(f"{structure} takes no input. Leave out --input, or use arx or narx.")
+    request = replace(request, input_count=len(input_names) or 1)
     for y, u in records:
-        if u is not None and len(u) != len(y):
-            raise NeuroEKFError(
-                f"the input has {len(u)} samples. It needs {len(y)}, like the output."
-            )
+        check_length(y, u)
     if structure == "direct":
         if rate is None:
             raise SettingError("direct is trained on speech. Give it audio, not a number series.")
         own_rate = min(rate, direct_net.TOP_RATE)
         records, rate = [(resample(y, rate, own_rate), None) for y, _ in records], own_rate
     most = _MOST_DIRECT_SAMPLES if structure == "direct" else _MOST_SAMPLES
-    records, units = _normalised(request, _thinned(records, most))
+    records, unit = units.normalise(_thinned(records, most), input_names, request.remove_mean)
     order, criteria = _choose_order(request, records, rate, tick)
     records = _usable(request, order, records)
+    if structure == "oe" or request.parallel:
+        _check_simulable(request, order, records)
     fit = fitting.fit(request, order, records, rate, tick)
-    _check_stable(fit.arrays)
+    judged, share = _judged(fit, records, unit.output.scale)
 
-    arrays, orders = _in_own_units(fit.arrays, units), request.orders(order)
+    arrays, orders = unit.restore(fit.arrays), request.orders(order)
     if request.needs_input:
         orders["delay"] = request.delay
-    spread = _in_own_units(fit.standard_errors(), units)
+    spread = unit.restore(fit.standard_errors())
     report: dict[str, Any] = {
         "structure": structure,
         "rate": rate,
@@ -218,17 +189,22 @@ def identify(
         "parameter_count": fit.count,
         "parameters": None if structure == "direct" else {k: v.tolist() for k, v in arrays.items()},
         "standard_errors": {k: v.tolist() for k, v in spread.items()} or None,
-        **_judged(fit, records, units["scale"]),
+        "input_names": list(input_names),
+        "stable": _is_stable(arrays) if spread else None,
+        "fit_horizon": None
+        if structure == "direct"
+        else "simulated"
+        if request.parallel
+        else "one step",
+        **judged,
         "linear_prediction_gain_db": None,
         "held_out": _held_out(request, order, records, rate, tick),
         "training_error": fit.training_error,
     }
     if structure in NETS:
         linear = fitting.fit(request.linear(), order, records, rate, tick)
-        gains = _scores([linear.errors(record) for record in records], records)
-        report["linear_prediction_gain_db"] = gains["prediction_gain_db"]
-    share = report["residual_variance"] / units["scale"] ** 2
-    header = {"structure": structure, "rate": rate, "share": min(share, 1e6), **units, **orders}
-    residual = fit.errors(records[0]) * units["scale"]
-    target = records[0][0][-len(residual) :] * units["scale"]
-    return Identified(ModelFile(header, arrays), report, target, residual)
+        report["linear_prediction_gain_db"] = scores.of(linear, records)["prediction_gain_db"]
+    header = {"structure": structure, "rate": rate, "share": min(share, 1e6), **orders}
+    residual = fit.errors(records[0]) * unit.output.scale
+    target = records[0][0][-len(residual) :] * unit.output.scale
+    return Identified(ModelFile(header | unit.header(), arrays), report, target, residual)

@@ -46,6 +46,7 @@ class Request:
     learning_rate: float = 0.05
     momentum: float = 0.01
     seed: int = 0
+    input_count: int = 1  # Set from the data.
 
     def __post_init__(self) -> None:
         words = {"structure": tuple(POLYNOMIALS), "trainer": TRAINERS, "criterion": CRITERIA}
@@ -71,7 +72,11 @@ class Request:
             limits.check_whole("hidden", self.hidden, 0, limits.MAX_HIDDEN)
         if not (0 < self.learning_rate < 1e6 and 0 <= self.momentum < 1):
             raise SettingError("--learning-rate must be above 0, and --momentum from 0 to under 1.")
-        inputs = sum(self.orders(self.candidates[-1]).values())
+        inputs = self.regressors(self.candidates[-1])
+        if inputs > limits.MAX_WEIGHTS:
+            raise SettingError(
+                f"A model may have {limits.MAX_WEIGHTS} coefficients. Lower --order."
+            )
         if self.structure in NETS and self.units * (inputs + 2) + inputs + 1 > limits.MAX_WEIGHTS:
             raise SettingError(
                 f"A net may have {limits.MAX_WEIGHTS} weights. Lower --order or --hidden."
@@ -100,6 +105,11 @@ class Request:
             f"n{letter}": getattr(self, f"n{letter}") for letter in POLYNOMIALS[self.structure]
         }
         return {name: order if value is None else value for name, value in given.items()}
+
+    def regressors(self, order: int) -> int:
+        """A linear model's coefficients, or a net's inputs."""
+        orders = self.orders(order).items()
+        return sum(n * (self.input_count if name in ("nb", "nf") else 1) for name, n in orders)
 
     def linear(self) -> Request:
         """The linear structure with a net's regressors."""

@@ -9,6 +9,12 @@ import numpy as np
 
 LEVEL = 0.05
 LAGS = 20
+UNSTABLE = 1.0005  # A root past this size. An integrator's is estimated a little off 1.
+
+
+def radius(polynomial: np.ndarray) -> float:
+    """The size of its largest root."""
+    return float(np.abs(np.roots(polynomial)).max(initial=0)) if len(polynomial) > 1 else 0.0
 
 
 def lagged(x: np.ndarray, lags: range) -> np.ndarray:
@@ -28,7 +34,7 @@ def correlation(e: np.ndarray, x: np.ndarray, lags: range) -> np.ndarray:
 def whiten(u: np.ndarray) -> np.ndarray:
     u = u - u.mean()
     past = lagged(u, range(1, min(LAGS, len(u) // 10) + 1))
-    return u - past @ np.linalg.lstsq(past, u)[0]
+    return u - past @ np.linalg.lstsq(past.T @ past, u @ past)[0]
 
 
 def _portmanteau(rho: np.ndarray, count: int) -> dict[str, Any]:
@@ -57,7 +63,7 @@ def whiteness(series: Sequence[np.ndarray]) -> dict[str, Any] | None:
 
 
 def residual_tests(e: np.ndarray, u: np.ndarray | None = None) -> dict[str, Any]:
-    """`independence` is None without an input."""
+    """`independence` is None without an input, and has the lags of each input in turn."""
     lags = max(1, min(LAGS, len(e) // 4))
     changes, margin = int(np.count_nonzero(np.diff(e > 0))), 0.98 * len(e) ** 0.5
     tests: dict[str, Any] = {
@@ -71,5 +77,10 @@ def residual_tests(e: np.ndarray, u: np.ndarray | None = None) -> dict[str, Any]
         "independence": None,
     }
     if u is not None:
-        tests["independence"] = _portmanteau(correlation(e, whiten(u), range(lags)), len(e))
+        white = [whiten(x) for x in u.reshape(len(u), -1).T]
+        for i in range(1, len(white)):  # What inputs share must not count twice.
+            earlier = np.column_stack(white[:i])
+            white[i] = white[i] - earlier @ np.linalg.lstsq(earlier, white[i])[0]
+        rho = np.concatenate([correlation(e, x, range(lags)) for x in white])
+        tests["independence"] = _portmanteau(rho, len(e))
     return tests

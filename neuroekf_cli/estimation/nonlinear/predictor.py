@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroekf_cli import limits
+from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli.estimation.identification import validation
 from neuroekf_cli.estimation.nonlinear import mlp
 from neuroekf_cli.io.model_file import ModelFile
 
@@ -22,6 +24,11 @@ def from_model(model: ModelFile) -> Predictor:
     share = model.number("share", 0, 1e6)
     if model.structure == "ar":
         A = model.array("A", range(2, limits.MAX_ORDER + 2))
+        if (size := validation.radius(np.r_[1, A[1:].astype(float)])) > validation.UNSTABLE:
+            raise NeuroEKFError(
+                f"{model.name}: the model is unstable (A has a root of size {size:.4f}), so it "
+                "cannot filter. Identify it again, on speech or with another order."
+            )
         return Predictor(np.r_[-A[1:], 0].astype(float), len(A) - 1, 0, share)
     W = model.array("W", range(limits.MAX_HIDDEN + 1), range(1, limits.MAX_ORDER + 1))
     hidden, inputs = W.shape

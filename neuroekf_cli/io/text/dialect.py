@@ -97,6 +97,13 @@ class Dialect(NamedTuple):
         """A number's own digits, as Python writes numbers."""
         return cell.removeprefix("'").translate(_PLAIN[self.mark])
 
+    def bare_row(self, width: int) -> re.Pattern[str]:
+        """Matches a line of numbers that `float` can read, but for the decimal mark."""
+        number = rf"[+-]?\d{{1,30}}(?:[{self.mark}]\d+)?(?:[eE][+-]?[0-5]?\d)?"
+        gap = " +" if self.separator == " " else f" *{re.escape(self.separator)} *"
+        quoted = "(?!)" * (self.separator == self.mark)
+        return re.compile(rf"{quoted} *{number}(?:{gap}{number}){{{width - 1}}} *", re.ASCII)
+
     def values(self, line: str) -> list[float | None]:
         return list(filter(is_value, map(self.number, self.cells(line))))
 

@@ -109,7 +109,14 @@ def _rows(lines: Sequence[Line], dialect: Dialect, width: int, table: Table) -> 
     """Fill the table from its first row of data on."""
     values, numbers = array("d"), array("q")
     short: dict[int, int] = {}  # The first line with so few cells.
+    is_bare, separator = dialect.bare_row(width).fullmatch, dialect.separator.strip(" ") or None
     for number, text in lines:
+        if is_bare(text):  # Most lines, at a fifth of the cost.
+            values.extend(map(float, text.replace(dialect.mark, ".").split(separator)))
+            numbers.append(number)
+            if table.time_column is not None:
+                table.time_cells.append(text.split(separator)[table.time_column].strip())
+            continue
         cells = dialect.cells(text)
         if not any(cells):
             table.empty_rows.append(number)
