@@ -10,6 +10,7 @@ from neuroekf_cli.errors import NeuroEKFError, NeuroEKFWarning
 
 if TYPE_CHECKING:
     from neuroekf_cli.api.enhance import Stream, enhance
+    from neuroekf_cli.api.filters import kalman, lms, wiener
     from neuroekf_cli.api.mixing import mix
     from neuroekf_cli.api.models import Model, identify
     from neuroekf_cli.api.scores import evaluate
@@ -25,10 +26,14 @@ __all__ = [
     "enhance_file",
     "evaluate",
     "identify",
+    "kalman",
+    "lms",
     "mix",
+    "wiener",
 ]
 _HOMES = {
     "api.enhance": ("Stream", "enhance"),
+    "api.filters": ("kalman", "lms", "wiener"),
     "api.mixing": ("mix",),
     "api.models": ("Model", "identify"),
     "api.scores": ("evaluate",),

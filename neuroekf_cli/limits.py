@@ -1,6 +1,6 @@
 """Sizes past which input is refused, before anything large is allocated."""
 
-from numbers import Integral
+from numbers import Integral, Real
 
 from neuroekf_cli.errors import NeuroEKFError, SettingError
 
@@ -27,6 +27,18 @@ def check_whole(flag: str, value: object, low: int, high: int) -> None:
     """None passes."""
     if value is not None and not (isinstance(value, Integral) and low <= int(value) <= high):
         raise SettingError(f"--{flag} must be a whole number from {low} to {high}, not {value}.")
+
+
+def check_number(flag: str, value: object, low: float, high: float) -> None:
+    """None passes."""
+    if value is not None and not (isinstance(value, Real) and low <= float(value) <= high):
+        raise SettingError(f"--{flag} must be a number from {low:g} to {high:g}, not {value}.")
+
+
+def check_peak(peak: float) -> None:
+    """For the filters that square a signal in its own unit."""
+    if 0 < peak < 1e-100:
+        raise NeuroEKFError("values that are all under 1e-100 are too small. Use a smaller unit.")
 
 
 def check_audio(rate: float, channels: int) -> None:

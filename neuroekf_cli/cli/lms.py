@@ -42,6 +42,13 @@ from neuroekf_cli.cli import options, output
 )
 @click.option("--forgetting", type=options.Number(0.5, 1), help="Lambda, for rls.")
 @click.option(
+    "--drift",
+    type=float,
+    metavar="PPM",
+    help="How much faster the reference's clock runs.  [default: measure]",
+)
+@click.option("--removed", type=options.PATH, metavar="FILE", help="Write the noise estimate too.")
+@click.option(
     "--save-taps", type=options.PATH, metavar="FILE", help="Write the final taps as text."
 )
 @options.series
@@ -51,6 +58,7 @@ def command(
     reference: str | None,
     out: Path,
     algorithm: str | None,
+    removed: Path | None,
     save_taps: Path | None,
     columns: tuple[str, ...],
     decimal: str | None,
@@ -72,11 +80,14 @@ def command(
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs import lms
 
-    settings = Settings(algorithm or ("nlms" if given["step"] else "kalman"), **given)
+    settings = Settings.chosen(algorithm, **given)
     sources = (
         Source.named(primary, columns, decimal),
         Source.named(reference, (), decimal) if reference else None,
     )
-    result = lms.run(*sources, settings, out, save_taps, plot, overwrite, show=not quiet)
-    line = "{output}: {reduction_db:.2f} dB less ({algorithm}, {taps} taps, delay {delay} samples)"
-    output.finish(result, [line.format(**result)], as_json, quiet, piped=str(out) == "-")
+    outputs = lms.Outputs(out, removed, save_taps, plot)
+    result = lms.run(*sources, settings, outputs, overwrite, show=not quiet)
+    line = "{output}: {reduction_db:.2f} dB less ({algorithm}, {taps} taps, delay {delay} samples"
+    line += ")" if result["drift_ppm"] is None else ", drift {drift_ppm:.1f} ppm)"
+    piped = "-" in (str(out), str(removed))
+    output.finish(result, [line.format(**result)], as_json, quiet, piped=piped)

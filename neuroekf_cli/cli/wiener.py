@@ -81,8 +81,6 @@ def command(
     files = {kind: name for kind in ("rsx", "clean", "noise") if (name := given.pop(kind))}
     if len(files) > 1:
         raise click.UsageError("Give only one of --rsx, --clean and --noise.")
-    if given["step"] and given["name"] in ("direct", "steepest"):
-        raise click.UsageError("--step is for --solver constant or backtracking.")
     from neuroekf_cli.estimation.adaptive.wiener_hopf import Solver
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs import wiener

@@ -33,13 +33,9 @@ class Request:
 
 def _model(request: Request) -> tuple[StateSpace | str, list[Path]]:
     """The model, and the files that it came from."""
-    path = Path(request.model)
-    if request.model in named.STATES and (path.is_dir() or not path.exists()):
+    if named.is_meant(request.model):
         return request.model, []
-    if not path.exists() and request.model.isalpha():
-        raise NeuroEKFError(
-            f"{path}: there is no such file. Give one, or a name: {', '.join(named.STATES)}."
-        )
+    path = Path(request.model)
     model, matrix_files = state_space.load(path, request.measurements.decimal)
     with about(path):
         request.settings.check(model)
@@ -54,15 +50,12 @@ def _check_count(source: Source, samples: np.ndarray, count: int | None, why: st
 
 
 def _control(request: Request, model: StateSpace | str) -> np.ndarray | None:
-    B = None if isinstance(model, str) else model.B
+    with about(request.model):
+        count = tracking.control_columns(model, request.control is not None)
     if request.control is None:
-        if B is not None:
-            warn(f"{request.model}: it has B, but no --control was given, so u is taken as 0.")
         return None
-    if B is None:
-        raise NeuroEKFError(f"{request.model}: --control needs a model file with the matrix B.")
-    control = series.read_signal(request.control, B.shape[1]).samples
-    _check_count(request.control, control, B.shape[1], f"B has {B.shape[1]} columns")
+    control = series.read_signal(request.control, count).samples
+    _check_count(request.control, control, count, f"B has {count} columns")
     return control
 
 

@@ -5,21 +5,28 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from neuroekf_cli import limits
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.estimation.adaptive.canceller import Canceller, Settings
+from neuroekf_cli.estimation.adaptive.canceller import Cancellers, Settings
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import progress, signals
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
-from neuroekf_cli.scoring.metrics import decibels
 
 _BLOCK, _MOST_POINTS = 1 << 15, 512
+
+
+class Outputs(NamedTuple):
+    cleaned: Path
+    removed: Path | None
+    taps: Path | None
+    plot: Path | None
 
 
 class _LearningCurve:
@@ -43,6 +50,15 @@ class _LearningCurve:
         )
 
 
+def _checked(signal: signals.Streamed, source: Source) -> signals.Streamed:
+    if signal.rate:
+        return signal
+    (whole,) = signal.blocks
+    with about(source.path):
+        limits.check_peak(np.abs(whole).max(0).min())
+    return signal._replace(blocks=iter([whole]))
+
+
 def _beside(
     primary: signals.Streamed, reference: signals.Streamed, name: Path
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -61,21 +77,19 @@ def run(
     primary: Source,
     reference: Source | None,
     settings: Settings,
-    output: Path,
-    taps_file: Path | None,
-    plot: Path | None,
+    outputs: Outputs,
     overwrite: bool,
     show: bool,
 ) -> dict[str, Any]:
     inputs = [source.path for source in (primary, reference) if source]
-    atomic.check_outputs([output, taps_file, plot], inputs, overwrite)
+    atomic.check_outputs(list(outputs), inputs, overwrite)
     with ExitStack() as stack:
         main = stack.enter_context(signals.stream(primary, columns=1 if reference else None))
+        main = _checked(main, primary)
         channels, rate = main.channels if reference else 1, main.rate
         if reference:
-            pairs = _beside(
-                main, stack.enter_context(signals.stream(reference, rate)), reference.path
-            )
+            other = _checked(stack.enter_context(signals.stream(reference, rate)), reference)
+            pairs = _beside(main, other, reference.path)
         elif main.channels > 2:
             raise NeuroEKFError(
                 f"{primary.path}: it has {main.channels} columns or channels. "
@@ -84,43 +98,37 @@ def run(
         else:
             pairs = ((block[:, :1], block[:, -1:]) for block in main.blocks)
         line = not reference and main.channels == 1
-        cancellers, curve = (
-            [Canceller(settings, rate, line) for _ in range(channels)],
-            _LearningCurve(),
-        )
-        write = stack.enter_context(signals.create(output, main.info, channels, "e"))
+        cancellers, curve = Cancellers(settings, rate, channels, line), _LearningCurve()
+        write = stack.enter_context(signals.create(outputs.cleaned, main.info, channels, "e"))
+        write_removed = None
+        if path := outputs.removed:
+            write_removed = stack.enter_context(signals.create(path, main.info, channels, "y"))
         total = main.info.frames / main.info.rate if main.info and main.info.frames else None
         advance = stack.enter_context(progress.bar(total, "s", show and bool(rate)))
 
         def cancel(d: np.ndarray, x: np.ndarray, last: bool = False) -> None:
             with about(primary.path):
-                blocks = (np.c_[d[:, i], x[:, i % x.shape[1]]] for i in range(channels))
-                done = np.stack(
-                    [c.process(b, last) for c, b in zip(cancellers, blocks, strict=True)], -1
-                )
-            write(done[:, 0])
-            curve.add(np.square(done).mean(-1))
-            advance(len(done) / (rate or 1))
+                done = cancellers.process(d, x, last)
+            write(done[0])
+            if write_removed:
+                write_removed(done[1] - done[0])
+            curve.add(np.square(done).mean(-1).T)
+            advance(done.shape[1] / (rate or 1))
 
         for pair in pairs:
             cancel(*pair)
         cancel(np.empty((0, channels)), np.empty((0, 1)), last=True)
-        after, before = curve.energies.sum(0)
-        if after == before:
+        if cancellers.idle:
             warn(f"{primary.path}: nothing was cancelled. Is the reference silent?")
-        if taps_file:
-            signals.write_taps(taps_file, [canceller.taps for canceller in cancellers])
-        if plot:
-            taps = Panel(
-                "Final taps", {"h": cancellers[0].taps}, "samples of delay", cancellers[0].delay
-            )
-            atomic.write_bytes(plot, curves.panels([curve.panel(rate), taps]))
+        if outputs.taps:
+            signals.write_taps(outputs.taps, [canceller.taps for canceller in cancellers.each])
+        if outputs.plot:
+            first = cancellers.each[0]
+            taps = Panel("Final taps", {"h": first.taps}, "samples of delay", first.delay)
+            atomic.write_bytes(outputs.plot, curves.panels([curve.panel(rate), taps]))
     return {
         "input": str(primary.path),
-        "output": str(output),
-        "algorithm": settings.algorithm,
-        "line_enhancer": line,
-        "taps": len(cancellers[0].taps),
-        "delay": cancellers[0].delay,
-        "reduction_db": decibels(before, after),
+        "output": str(outputs.cleaned),
+        "removed": outputs.removed and str(outputs.removed),
+        **cancellers.report,
     }

@@ -1,12 +1,16 @@
 """`lms`, `wiener`, `kalman` and `identify` from the command line."""
 
+import json
+
 import numpy as np
 import pytest
 import soundfile as sf
+import soxr
 from numpy.testing import assert_allclose
-from scipy.signal import lfilter
+from scipy.signal import fftconvolve, lfilter
 
 from examples import lab
+from neuroekf_cli import Model
 from tests.support import decibels, sample, snr_gain, white
 
 CLEAN = sample("clean")
@@ -65,6 +69,35 @@ def test_lms_notices_an_echo_that_starts_late(cli):
     assert decibels(d[-100_000:], read("out.wav")[-100_000:]) > 20
 
 
+def echo(rate=16000):
+    """15 s of speech from a loudspeaker, and its echo through a room."""
+    far = np.concatenate([soxr.resample(CLEAN, 16000, rate * s) for s in (1, 1.1, 0.9)])[
+        : 15 * rate
+    ]
+    room = white(range(rate // 20), 0.05) * np.exp(-np.arange(rate // 20) / (rate / 80))
+    return fftconvolve(far, np.r_[np.zeros(rate // 30), 0.5, room])[: len(far)], far
+
+
+@pytest.mark.parametrize(("ppm", "talking"), [(200, 0), (-60, 1)])
+def test_lms_follows_a_drifting_clock(cli, ppm, talking):
+    heard, far = echo(8000)
+    near = talking * soxr.resample(CLEAN[::-1], 16000, 8000)[:24000]
+    near = np.pad(near, (40000, len(heard) - 64000)) + white(heard, heard.std() / 1000)
+    sf.write("mic.wav", heard + near, 8000, "FLOAT")
+    sf.write("far.wav", soxr.resample(np.r_[far, np.zeros(80)], 1, 1 + ppm * 1e-6), 8000, "FLOAT")
+    result = cli.json("lms mic.wav --reference far.wav -o out.wav --removed echo.wav")
+    assert result["drift_ppm"] == pytest.approx(ppm, abs=0.2)
+    assert decibels(heard, read("out.wav") - near) > (20 if talking else 30)
+    assert_allclose(read("out.wav") + read("echo.wav"), read("mic.wav"), atol=1e-6)
+
+
+def test_a_pair_on_one_clock_is_left_as_it_is(cli):
+    given = "lms microphone.wav --reference loudspeaker.wav"
+    assert cli.json(f"{given} -o found.wav")["drift_ppm"] == 0
+    cli(f"{given} -o fixed.wav --drift 0")
+    assert np.array_equal(read("found.wav"), read("fixed.wav"))
+
+
 def test_with_no_reference_lms_removes_hum(cli):
     hum = sum(
         0.05 * np.sin(2 * np.pi * hz / 16000 * np.arange(len(CLEAN))) for hz in (50, 150, 3100)
@@ -107,6 +140,91 @@ def test_identify_reads_its_input_from_a_column_or_a_file(cli):
     assert_allclose(found[0]["A"] + found[0]["B"], [1, -1.5, 0.7, 0, 1, 0.5], atol=0.05)
 
 
+def table(name, header, *columns, form="%.18e"):
+    np.savetxt(name, np.column_stack(columns), form, ",", header=header, comments="")
+
+
+def test_identify_uses_every_input(cli):
+    u = white(np.empty((1000, 2)), 1)
+    y = lfilter([0, 1], [1, -0.7], u @ [1, 2]) + white(range(1000), 0.05, seed=1)
+    table("two.csv", "y,u1,u2", y, u)
+    np.savetxt("u2.txt", u[:, 1])
+    for given in (
+        "--input u1 --input u2",
+        "--column y --input u1 --input u2.txt",
+        "--column y --input two.csv:u1,u2",
+    ):
+        report = cli.json(f"identify two.csv {given} --structure arx --order 1")
+        assert_allclose(report["parameters"]["B"], [[0, 1], [0, 2]], atol=0.01)
+        assert report["fit_percent"] > 97.5
+    shown = cli(
+        "identify two.csv --input u1 --input u2 --structure bj --order 1 -o m.npz --plot p.png"
+    )
+    assert all(words in shown.out for words in ("f1 of u2", "one step ahead", "simulated fit"))
+    assert Model.load("m.npz").report["input_scale"] == pytest.approx([1, 1], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "saying"),
+    [
+        ("a a", "a is a copy of a"),
+        ("a b feet", "feet is a copy of a"),
+        ("a b sum", "sum is a weighted sum of a and b"),
+        ("a flat", "flat is constant"),
+    ],
+)
+def test_inputs_that_cannot_be_told_apart(cli, inputs, saying):
+    y, a, b = white(np.empty((3, 300)), 1)
+    table("t.csv", "y,a,b,feet,sum,flat", y, a, b, 3.28 * a + 1, a - b, 0 * a, form="%.4f")
+    flags = "".join(f" --input {name}" for name in inputs.split())
+    cli.refuses(f"identify t.csv:y --structure arx{flags}", saying=saying)
+
+
+def test_an_unstable_plant_is_a_result_with_a_warning(cli):
+    r, e = white(np.empty((2, 2000)), 1)
+    y = lfilter([1], [1, -0.5], 0.5 * np.r_[0, r[:-1]] + 0.05 * e)  # With u = r − 1.2·y.
+    table("loop.csv", "y,u", y, r - 1.2 * y)
+    for structure, poles in (("arx", "A"), ("armax", "A"), ("bj", "F")):
+        done = cli(f"identify loop.csv --input u --structure {structure} --order 1 --json")
+        report = json.loads(done.out)
+        assert_allclose(report["parameters"][poles], [1, -1.1], atol=0.01)
+        assert_allclose(report["parameters"]["B"], [0, 0.5], atol=0.01)
+        assert report["simulated_fit_percent"] is None and report["stable"] is False
+        assert "unstable" in done.messages[0] and report["standard_errors"]["B"][1] < 0.01
+    assert "unstable" in cli("identify loop.csv --input u --structure oe --order 1").messages[0]
+
+
+def test_an_unstable_model_is_refused_where_it_would_filter(cli):
+    np.savetxt("growing.txt", 1.05 ** np.arange(200))
+    assert "unstable" in cli("identify growing.txt --structure ar --order 1 -o m.npz").messages[0]
+    cli.refuses("enhance noisy.wav --model m.npz -o out.wav", saying="m.npz: the model is unstable")
+
+
+@pytest.mark.parametrize(
+    ("command", "flag"),
+    [
+        ("wiener track.csv:2 --clean plant.csv:y --clean=track.csv:1 -o y.txt", "--clean"),
+        ("wiener track.csv:2 -o x.txt --output y.txt", "--output"),
+        ("wiener track.csv:2 -o y.txt -q -q", None),
+    ],
+)
+def test_a_repeated_flag_draws_a_warning(cli, command, flag):
+    messages = cli(command).messages
+    assert [f"{flag} was given 2 times" in line for line in messages] == [True] * bool(flag)
+
+
+def test_a_series_near_the_smallest_numbers(cli):
+    u, y = np.loadtxt("plant.csv", delimiter=",", skiprows=1).T
+    table("tiny.csv", "u,y", 1e-200 * u, 1e-200 * y)
+    tiny, usual = (
+        cli.json(f"identify {name}.csv --input u --structure arx --order 2")
+        for name in ("tiny", "plant")
+    )
+    assert_allclose(tiny["parameters"]["B"], usual["parameters"]["B"])
+    for command in ("lms tiny.csv", "wiener tiny.csv:y", "kalman tiny.csv --model level"):
+        cli.refuses(f"{command} -o out.csv", saying="Use a smaller unit")
+
+
 def test_identify_takes_several_files_at_any_rate(cli):
     sf.write("fast.wav", sample("loudspeaker", 48000), 48000)
     report = cli.json("identify clean.wav fast.wav --passes 5")
@@ -143,7 +261,7 @@ def test_identify_takes_several_files_at_any_rate(cli):
         ("identify plant.csv:y --structure arma --order 64", "too few", 1),
         ("identify plant.csv:y --structure arx --input track.csv:1", "needs 600", 1),
         ("identify flat.txt", "constant", 1),
-        ("identify growing.txt --structure ar --order 1 -o m.npz", "unstable", 1),
+        ("identify growing.txt --order 1 --parallel -o m.npz", "cannot be simulated", 1),
         ("identify clean.wav --trainer momentum --learning-rate 500", "diverged", 1),
     ],
 )

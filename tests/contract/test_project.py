@@ -95,7 +95,10 @@ def test_the_public_surface():
         "enhance_file",
         "evaluate",
         "identify",
+        "kalman",
+        "lms",
         "mix",
+        "wiener",
     ]
     expected = (
         "rate channels method model max_reduction noise noise_var lag separate_channels settings "

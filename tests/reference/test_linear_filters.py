@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.signal import lfilter
 
-from neuroekf_cli.estimation.adaptive import wiener_hopf
+from neuroekf_cli.estimation.adaptive import drift, wiener_hopf
 from neuroekf_cli.estimation.adaptive.canceller import Canceller, Settings
 from neuroekf_cli.estimation.adaptive.wiener_hopf import Solver
 from tests.support import white
@@ -34,6 +34,25 @@ def test_adaptive_filters_equal_padasip(ours, theirs):
     canceller = Canceller(ours, None)
     assert_allclose(canceller.process(np.c_[D, X], last=True)[:, 0], expected, atol=1e-9, rtol=0)
     assert_allclose(canceller.taps, theirs.w, atol=1e-9, rtol=0)
+
+
+def test_a_signal_is_read_between_its_samples():
+    def tones(t):
+        return np.sin(np.outer(t, [0.01, 0.7, 2, 3])).sum(1)
+
+    positions = 2000.3 + np.arange(5000) * 1.0002
+    assert_allclose(drift.read_at(tones(np.arange(10000)), positions), tones(positions), atol=1e-3)
+    assert not drift.read_at(X, positions + 1e6).any()
+
+
+@pytest.mark.parametrize("ppm", [-450, 0, 3])
+def test_drift_is_measured_under_noise_and_only_where_there_is_an_echo(ppm):
+    rng, t = np.random.default_rng(0), np.arange(40000)
+    omega, phases = rng.uniform(0, 2.5, 150), rng.uniform(0, 7, (2, 150))
+    x = np.cos(np.outer(t, omega) + phases[0]).sum(1)
+    d = np.cos(np.outer(t * (1 + ppm * 1e-6), omega) + phases[1]).sum(1) + white(t, x.std())
+    assert 1e6 * drift.measure(d, x, 8000).drift == pytest.approx(ppm, abs=0.5)
+    assert drift.measure(white(t, 1), x, 8000) is None
 
 
 def test_frequency_domain_kalman_filter_finds_the_path():

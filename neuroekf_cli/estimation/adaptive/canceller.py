@@ -1,151 +1,134 @@
-"""A streaming noise or echo canceller: the bulk delay, then one of four adaptive filters."""
+"""A streaming canceller for each channel, which follows the drift between the two clocks."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
 
 import numpy as np
 
-from neuroekf_cli import limits
 from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.dsp.delay import find_delay
-from neuroekf_cli.dsp.stft import hop_size
-from neuroekf_cli.errors import NeuroEKFError, SettingError
-from neuroekf_cli.estimation.adaptive.echo_kalman import LINES, PATH, EchoKalman
+from neuroekf_cli.dsp.linear_prediction import convolve
+from neuroekf_cli.errors import SettingError, warn
+from neuroekf_cli.estimation.adaptive import drift
+from neuroekf_cli.estimation.adaptive.aligned import AlignedFilter, Settings
+from neuroekf_cli.scoring.metrics import decibels
 
-_CHUNK_BLOCKS = 750  # 12 s of audio.
-_SERIES_CHUNK, _SERIES_TAPS = 1 << 16, 32
-_TAPS_SECONDS = {"kalman": 0.256, "nlms": 0.064, "lms": 0.064, "rls": 0.008}
-_LINE_DELAY_SECONDS = 0.064  # Speech has changed by then, and hum has not.
-
-
-@dataclass(frozen=True)
-class Settings:
-    """None stands for a value that follows the data."""
-
-    algorithm: str = "kalman"
-    taps: int | None = None
-    step: float | None = None
-    delay: int | None = None
-    epsilon: float | None = None
-    forgetting: float | None = None
-
-    def __post_init__(self) -> None:
-        users = {"step": ("lms", "nlms"), "epsilon": ("nlms", "rls"), "forgetting": ("rls",)}
-        for name, algorithms in users.items():
-            if getattr(self, name) is not None and self.algorithm not in algorithms:
-                raise SettingError(f"--{name} is for --algorithm {' or '.join(algorithms)}.")
-        if self.algorithm == "nlms" and (self.step or 0) >= 2:
-            raise SettingError("NLMS diverges with a --step of 2 or more. Try 0.1.")
-        if self.algorithm == "rls" and (self.taps or 0) > limits.MAX_RLS_TAPS:
-            raise SettingError(
-                f"RLS takes at most {limits.MAX_RLS_TAPS} taps. Use --algorithm kalman."
-            )
+_MOST_SLIP_SECONDS = 8  # Eleven hours at 200 ppm.
+_SIGNIFICANT = 4  # Standard errors.
+_SLIGHT, _LARGE = 0.1e-6, 3e-6  # Changes of drift: taken on trust, and calling for a new start.
+_WANDER = 0.03e-6  # Of a clock's rate, from one chunk to the next.
+_TRIALS = 3
+_BETTER_DB = 0.1
 
 
-class _Textbook:
-    def __init__(self, settings: Settings, taps: int, line: bool) -> None:
-        self._settings, self.history, self._line = settings, taps - 1, line
-        self._h = np.zeros(taps)
-        self._P: np.ndarray | None = None
-        self._ceiling = 0.0
-
-    @property
-    def taps(self) -> np.ndarray:
-        return self._h[::-1]
-
-    def cancel(self, d: np.ndarray, x: np.ndarray) -> np.ndarray:
-        from neuroekf_cli.estimation.adaptive import transversal as adaptive
-
-        settings, h, e = self._settings, self._h, np.empty(len(d))
-        power = float(np.mean(x[self.history :] ** 2))
-        if not power:
-            return d
-        energies = np.cumsum(np.r_[0, x**2])
-        safe = 1 / float(
-            (energies[len(h) :] - energies[: -len(h)]).max()
-        )  # Stable at every sample.
-        caution = 0.05 if self._line else 1
-        if settings.algorithm == "rls":
-            if self._P is None:
-                self._P = np.eye(len(h)) / (settings.epsilon or 0.01 * power)
-                self._ceiling = 1e4 * max(np.trace(self._P), len(h) / power)
-            memory = settings.forgetting or 1 - caution / (100 * len(h) + 5000)
-            adaptive.rls(d, x, h, self._P, memory, self._ceiling, np.empty(len(h)), e)
-        elif settings.algorithm == "nlms":
-            epsilon = settings.epsilon or 0.03 * len(h) * power
-            adaptive.lms(d, x, h, settings.step or 0.05 * caution, epsilon, e)
-        else:
-            adaptive.lms(
-                d, x, h, settings.step or caution * min(safe, 0.03 / (len(h) * power)), 0.0, e
-            )
-        with np.errstate(over="ignore", invalid="ignore"):
-            diverged = not np.abs(e).max() <= 30 * max(np.abs(d).max(), power**0.5 * (not d.any()))
-        if diverged and settings.algorithm == "lms":
-            raise NeuroEKFError(
-                f"LMS diverges. With this reference and {len(h)} taps, --step must be under "
-                f"{2 / (len(h) * power):.3g}, and {safe:.3g} is safe. Or use --algorithm nlms."
-            )
-        if not np.isfinite(e).all():
-            raise NeuroEKFError(
-                "the filter diverges. Raise --epsilon, or bring --forgetting nearer 1."
-            )
-        return e
+def _level(e: np.ndarray, d: np.ndarray, block: int) -> float:
+    """The mean over blocks in dB, so that the speaker's pauses decide."""
+    power = np.add.reduceat(e**2, np.arange(0, len(e), block)) / block
+    return float(10 * np.log10(power + 1e-9 * np.mean(d**2) + 1e-300).mean())
 
 
 class Canceller:
-    """Takes blocks (frames, 2) of primary and reference. `line`: the reference is the primary."""
+    """Takes blocks (frames, 2) of primary and reference. `line`: the reference is the primary.
+
+    A drift that is measured in a chunk is followed only if that chunk then comes out better.
+    """
 
     def __init__(self, settings: Settings, rate: int | None, line: bool = False) -> None:
-        self._settings, self._line = settings, line
-        natural = round(_TAPS_SECONDS[settings.algorithm] * rate) if rate else _SERIES_TAPS
-        self._taps = settings.taps or (
-            min(natural, 256) if settings.algorithm == "rls" else natural
-        )
-        self._block = hop_size(rate) if rate else 64
-        self._block = max(self._block, 1 << (self._taps // 64).bit_length() >> 1)
-        self._searching = settings.delay is None and not line
-        self.delay, self._coupled = settings.delay or 0, False
-        if line and settings.delay is None:
-            self.delay = round(_LINE_DELAY_SECONDS * rate) if rate else 1
-        if line and self.delay < 1:
-            raise SettingError("With no reference, --delay must be 1 or more, or all is cancelled.")
-        self._reach = (rate or 1000) if self._searching else abs(self.delay)
-        self._covered = self._taps // 4 if settings.algorithm == "kalman" and rate else self._taps
-        self._restart()
-        size = _CHUNK_BLOCKS * self._block if rate else _SERIES_CHUNK
-        self._chunker = Chunker(size, self._reach + self._filter.history, self._reach + self._taps)
-
-    def _restart(self) -> None:
-        self._filter: EchoKalman | _Textbook
-        if self._settings.algorithm == "kalman":
-            self._filter = EchoKalman(self._taps, self._block, LINES if self._line else PATH)
-        else:
-            self._filter = _Textbook(self._settings, self._taps, self._line)
-        self._rehearsed_power = 0.0
+        self._filter, self._rate = AlignedFilter(settings, rate, line), rate or 0
+        self._two_clocks = bool(rate) and not line
+        if settings.drift and not self._two_clocks:
+            raise SettingError("--drift is for audio with a reference. Leave it out.")
+        self._measuring = self._two_clocks and settings.drift is None
+        self._drift, self._variance = (settings.drift or 0) * 1e-6, np.inf
+        self._slip = 0.0  # Samples by which the reference has got ahead at this chunk's start.
+        self._sum, self._frames = 0.0, 0  # Of the drift, since it was first followed.
+        self._room = _MOST_SLIP_SECONDS * self._rate * bool(self._measuring or self._drift)
+        before, after = self._filter.context
+        self._chunker = Chunker(self._filter.chunk, before + self._room, after + self._room)
 
     @property
     def taps(self) -> np.ndarray:
-        """Tap j acts on the reference `delay` + j samples back."""
+        """Tap j acts on the reference `delay` + j samples back, once the drift is taken out."""
         return self._filter.taps
 
+    @property
+    def delay(self) -> int:
+        return self._filter.delay
+
+    @property
+    def drift_ppm(self) -> float | None:
+        return 1e6 * self._sum / (self._frames or 1) if self._two_clocks else None
+
+    def _reference(self, x: np.ndarray, span: slice, rate: float) -> tuple[np.ndarray, slice]:
+        """The chunk and its context on the primary's clock, and where the chunk lies in that."""
+        if not (rate or self._slip):
+            return x, span
+        before, after = self._filter.context
+        times = np.arange(-before, span.stop - span.start + after)
+        positions = span.start + self._slip + times * (1 + rate)
+        return drift.read_at(x, positions), slice(before, len(times) - after)
+
+    def _measure(self, d: np.ndarray, x: np.ndarray, span: slice) -> drift.Estimate | None:
+        """The drift that is left in x."""
+        aligned = self._filter
+        if self._drift:  # The path is known, and blurs the measurement less if it is applied.
+            echo = convolve(aligned.delayed(x, span, aligned.delay), aligned.taps)
+            if found := drift.measure(d, echo[aligned.history :][: len(d)], self._rate):
+                return found
+        lag = aligned.strongest_lag
+        if lag is None:  # Drift can smear a whole chunk's correlation away. Try a loud part.
+            size = 3 * self._rate
+            starts = range(0, len(d), size)
+            at = max(starts, key=lambda at: np.square(x[span][at : at + size]).sum())
+            lag = find_delay(x[span][at : at + size], d[at : at + size], self._rate)
+        shifted = aligned.delayed(x, span, aligned.delay if lag is None else lag)
+        return drift.measure(d, shifted[aligned.history :], self._rate)
+
     def _cancel(self, window: np.ndarray, span: slice) -> np.ndarray:
-        d = np.ascontiguousarray(window[span, 0])
-        found = find_delay(window[span, 1], d, self._reach) if self._searching else None
-        if found is not None and not 0 <= found - self.delay < self._covered:
-            self.delay = found - self._taps // 8  # The path may begin before its strongest tap.
-            self._restart()
-        if found is not None and not self._coupled:  # What was rehearsed so far held no echo.
-            self._coupled, self._rehearsed_power = True, 0.0
-        positions = np.arange(span.start - self._filter.history, span.stop) - self.delay
-        inside = (positions >= 0) & (positions < len(window))
-        x = np.where(inside, window[np.where(inside, positions, 0), 1], 0.0)
-        power = float(np.mean(x**2))
-        if isinstance(self._filter, EchoKalman) and d.any() and power > 100 * self._rehearsed_power:
-            self._restart()  # Until now the reference was silent, or nearly so.
-            self._filter.rehearse(d, x)
-            self._rehearsed_power = power
-        return self._filter.cancel(d, x)
+        d, first_drift = np.ascontiguousarray(window[span, 0]), self._drift
+        untouched = deepcopy(self._filter) if self._measuring else self._filter
+        reference = self._reference(window[:, 1], span, self._drift)
+        e, trusted = self._filter.cancel(d, *reference), None
+        for _ in range(_TRIALS * self._measuring):
+            found = self._measure(d, *reference)
+            if not found or abs(found.drift) < max(_SLIGHT, _SIGNIFICANT * found.error):
+                trusted = found
+                break
+            trial, proposed = deepcopy(untouched), self._drift + found.drift
+            if abs(proposed - first_drift) > _LARGE:
+                trial.relearn()
+            reference = self._reference(window[:, 1], span, proposed)
+            tried = trial.cancel(d, *reference)
+            if _level(tried, d, trial.block) > _level(e, d, trial.block) - _BETTER_DB:
+                trusted = found
+                break
+            e, self._filter, self._drift, self._variance = tried, trial, proposed, np.inf
+        self._advance(len(d))
+        if trusted and self._drift:
+            self._refine(trusted)
+        return e
+
+    def _advance(self, frames: int) -> None:
+        was_within = abs(self._slip) <= self._room
+        self._slip += self._drift * frames
+        self._sum += self._drift * frames
+        self._frames += frames * bool(self._drift)
+        if was_within and abs(self._slip) > self._room:
+            warn(
+                f"the clocks are over {_MOST_SLIP_SECONDS} s apart after "
+                f"{self._frames / self._rate / 3600:.1f} h, and less is cancelled from there on. "
+                "Split the recordings."
+            )
+
+    def _refine(self, found: drift.Estimate) -> None:
+        """A scalar Kalman filter on the drift, for the next chunk."""
+        noise, variance = found.error**2 + 1e-24, self._variance + _WANDER**2
+        if found.drift**2 < max(_LARGE**2, _SIGNIFICANT**2 * noise):
+            gain = 1 / (1 + noise / min(variance, _LARGE**2))
+            self._drift, self._variance = self._drift + gain * found.drift, gain * noise
 
     def process(self, block: np.ndarray, last: bool = False) -> np.ndarray:
         """(frames, 2): the cleaned signal, beside the primary that it came from."""
@@ -153,3 +136,34 @@ class Canceller:
             np.c_[self._cancel(w, span), w[span, 0]] for w, span in self._chunker.push(block, last)
         ]
         return np.concatenate(done) if done else np.empty((0, 2))
+
+
+class Cancellers:
+    """One for each channel of the primary. The reference has one channel, or as many."""
+
+    def __init__(self, settings: Settings, rate: int | None, channels: int, line: bool) -> None:
+        self.each: Sequence[Canceller] = [Canceller(settings, rate, line) for _ in range(channels)]
+        self._algorithm, self._line, self._energies = settings.algorithm, line, np.zeros(2)
+
+    def process(self, d: np.ndarray, x: np.ndarray, last: bool = False) -> np.ndarray:
+        """(2, frames, channels): the cleaned signal, and the primary that it came from."""
+        blocks = (np.c_[d[:, i], x[:, i % x.shape[1]]] for i in range(len(self.each)))
+        done = np.array([c.process(b, last) for c, b in zip(self.each, blocks, strict=True)]).T
+        self._energies += np.square(done).sum((1, 2))
+        return done
+
+    @property
+    def idle(self) -> bool:
+        return self._energies[0] == self._energies[1]
+
+    @property
+    def report(self) -> dict[str, Any]:
+        drifts = [canceller.drift_ppm for canceller in self.each]
+        return {
+            "algorithm": self._algorithm,
+            "line_enhancer": self._line,
+            "taps": len(self.each[0].taps),
+            "delay": self.each[0].delay,
+            "drift_ppm": next(filter(None, drifts), drifts[0]),
+            "reduction_db": decibels(self._energies[1], self._energies[0]),
+        }

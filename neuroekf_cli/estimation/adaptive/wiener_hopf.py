@@ -8,10 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neuroekf_cli import limits
 from neuroekf_cli.dsp import stft
 from neuroekf_cli.dsp.linear_prediction import convolve
 from neuroekf_cli.dsp.noise import steady_noise
-from neuroekf_cli.errors import NeuroEKFError, warn
+from neuroekf_cli.errors import NeuroEKFError, SettingError, warn
+
+SOLVERS = ("direct", "constant", "backtracking", "steepest")
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,18 @@ class Solver:
     shrink: float = 0.95
     armijo: float = 0.5
     max_iterations: int = 100_000
+
+    def __post_init__(self) -> None:
+        if self.name not in SOLVERS:
+            raise SettingError(f"--solver must be one of: {', '.join(SOLVERS)}.")
+        if self.step and self.name in ("direct", "steepest"):
+            raise SettingError("--step is for the constant and backtracking solvers.")
+        for name in ("step", "tolerance"):
+            limits.check_number(name, getattr(self, name), 1e-300, 1e30)
+        for name in ("shrink", "armijo"):
+            limits.check_number(name, getattr(self, name), 1e-3, 0.999)
+        limits.check_number("start", self.start, -1e6, 1e6)
+        limits.check_whole("max-iterations", self.max_iterations, 1, 10**7)
 
 
 class Solution(NamedTuple):
@@ -92,7 +107,7 @@ def _descend(Rx: np.ndarray, Rsx: np.ndarray, solver: Solver) -> Solution:
 
 def solve(Rx: np.ndarray, Rsx: np.ndarray, solver: Solver) -> Solution:
     if not Rx[0] > 0:
-        raise NeuroEKFError("it is all zeros, so there is nothing to filter. Check the file.")
+        raise NeuroEKFError("the signal is all zeros, so there is nothing to filter. Check it.")
     if solver.name != "direct":
         return _descend(Rx, Rsx, solver)
     from scipy.linalg import solve_toeplitz

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli import limits
 from neuroekf_cli.estimation.kalman import linear
 from neuroekf_cli.estimation.kalman.kernels import Series
 from neuroekf_cli.io.text.state_space import StateSpace
@@ -59,8 +59,7 @@ class _OutOfIterations(Exception):
 def _ranges(z: np.ndarray) -> np.ndarray:
     spread, size = np.nanmax(z, 0) - np.nanmin(z, 0), np.nanmax(np.abs(z), 0)
     ranges = np.where(size > 0, np.maximum(spread, 1e-5 * size), 1.0)
-    if ranges.min() < 1e-100:
-        raise NeuroEKFError("values under 1e-100 have no variance to estimate. Use a smaller unit.")
+    limits.check_peak(ranges.min())
     return ranges
 
 

@@ -72,6 +72,16 @@ class _Part(NamedTuple):
     iterations: int | None
 
 
+def control_columns(model: StateSpace | str, given: bool) -> int | None:
+    """How many the control needs. Checks that the model and the control go together."""
+    B = None if isinstance(model, str) else model.B
+    if given and B is None:
+        raise NeuroEKFError("--control needs a model with the matrix B. Add it, or leave that out.")
+    if B is not None and not given:
+        warn("the model has B, but no --control was given, so u is taken as 0.")
+    return None if B is None else B.shape[1]
+
+
 def _check_columns(log: Log, least: int) -> None:
     for name, count in zip(log.names, (~np.isnan(log.z)).sum(0), strict=True):
         if not count:

@@ -30,8 +30,9 @@ class StateSpace(NamedTuple):
 
 
 def _is_numeric(value: Any, depth: int = 2) -> bool:
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return depth > 0 and bool(value) and all(_is_numeric(item, depth - 1) for item in value)
+    value = value.item() if isinstance(value, np.generic) else value
     return type(value) in (int, float) and abs(value) < 1e100
 
 
