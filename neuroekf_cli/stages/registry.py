@@ -139,6 +139,15 @@ _STEPS = (
         "{clicks_mended:,} clicks mended",
     ),
     Step(
+        "dereverb",
+        "Turn the room's tail down, by at most this much.",
+        "repair.dereverb",
+        "{removed_db:.1f} dB of room removed",
+        settings.Dereverb,
+        guided=True,
+        each_microphone=True,
+    ),
+    Step(
         "level",
         "Even out talkers and passages.",
         "finish.level",
@@ -157,7 +166,9 @@ STEPS = {step.name: step for step in _STEPS}
 
 _REPAIRS = {"declip": True, "declick": True}
 PRESETS = {
-    "podcast": Preset("Ready to publish.", {**_REPAIRS, "level": True, "loudness": -16.0}),
+    "podcast": Preset(
+        "Ready to publish.", {**_REPAIRS, "dereverb": 30.0, "level": True, "loudness": -16.0}
+    ),
     "archive": Preset("Mended and gently denoised, with its level and room kept.", _REPAIRS, 12.0),
     "transcribe": Preset("The fewest word errors in a speech recogniser.", {}, 12.0),
 }

@@ -8,12 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from neuroekf_cli.errors import NeuroEKFWarning
+from neuroekf_cli import enhance
+from neuroekf_cli.errors import NeuroEKFWarning, SettingError
+from neuroekf_cli.io import model_file
+from neuroekf_cli.stages.options import shipped_model
 from neuroekf_cli.stages.protocol import Setup
-from neuroekf_cli.stages.repair import declick, declip
-from neuroekf_cli.stages.settings import Settings
-from tests.quality.damage import CLICKS, add_clicks, clip
-from tests.support import DEV, decibels, needs_shared, sample, snr_gain, white
+from neuroekf_cli.stages.repair import declick, declip, dereverb
+from neuroekf_cli.stages.settings import Dereverb, Settings
+from tests.quality.damage import CLICKS, add_clicks, clip, in_room, synthetic_room
+from tests.support import DEV, ROOT, decibels, needs_shared, sample, snr_gain, white
 
 BOTH = pytest.mark.parametrize("module", [declip, declick], ids=["declip", "declick"])
 
@@ -151,3 +154,64 @@ def test_any_signal_stays_finite_and_ignores_the_block_size(
     again, same_report = mend(module, samples, rate, block)
     np.testing.assert_array_equal(mended, again)
     assert report == same_report
+
+
+def dried(wet, db=30.0, **parts):
+    setup = Setup(16000, wet.shape[1], Dereverb(db), model=shipped_model("subband.npz"))
+    return through(dereverb.Dereverb(setup, **parts), wet)
+
+
+def hall(channels=1, seed=0):
+    return in_room(sample("clean"), 16000, synthetic_room(16000, 0.8, channels, seed))
+
+
+def test_filter_and_gain_each_dry_a_room_and_add_up():
+    dry, wet = hall()
+    both, report = dried(wet)
+    alone = [
+        snr_gain(dry, wet, dried(wet, **{off: False})[0]) for off in ("use_gain", "use_filter")
+    ]
+    assert 1 < min(alone) <= max(alone) < snr_gain(dry, wet, both)
+    assert report["removed_db"] == pytest.approx(decibels(wet, both), abs=0.3)
+
+
+def test_a_second_microphone_helps_and_a_third_is_served():
+    dry, wet = hall(3)
+    together, alone = (dried(x, use_gain=False)[0] for x in (wet, wet[:, :1]))
+    gains = [snr_gain(dry[:, c], wet[:, c], together[:, c]) for c in range(3)]
+    assert gains[0] > snr_gain(dry[:, :1], wet[:, :1], alone) + 0.5 and min(gains) > 1
+
+
+def test_the_filter_follows_a_talker_who_moves():
+    (_, before), (dry, wet) = hall(2, seed=1), hall(2)
+    moved = dried(np.concatenate([before, before, wet]), use_gain=False)[0][-len(wet) :]
+    fresh, late = dried(wet, use_gain=False)[0], slice(len(wet) // 2, None)
+    after_moving, from_fresh = (snr_gain(dry[late], wet[late], x[late]) for x in (moved, fresh))
+    assert after_moving > max(1, from_fresh - 1.5)
+
+
+@pytest.mark.parametrize("db", [0, 6, 12])
+def test_the_tail_falls_by_no_more_than_is_asked(db):
+    clean = np.r_[speech()[:40000], np.zeros(8000)]
+    wet = in_room(clean, 16000, synthetic_room(16000, 1.2))[1]
+    tail = slice(42000, 46000)
+    assert db / 3 - 0.01 < decibels(wet[tail], dried(wet, db)[0][tail]) < db + 0.01
+
+
+@pytest.mark.parametrize("name", ["clean", "noisy"])
+def test_dry_speech_and_its_noise_are_left(name):
+    samples = sample(name)[:, None]
+    assert decibels(dried(samples)[0] - samples, samples) < -25
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_room_filter_survives_silence_and_any_level(scale):
+    wet = scale * np.concatenate([hall()[1][:24000], np.zeros((16000, 1))] * 2)
+    assert -10 < decibels(enhance(wet, 16000, dereverb=30, max_reduction=0), wet) < 0.1
+
+
+def test_a_guide_without_a_dry_voice_is_refused():
+    old = model_file.load(ROOT / "tests" / "fixtures" / "format-1-guide.npz")
+    with pytest.raises(SettingError, match="without a dry voice"):
+        dereverb.create(Setup(16000, 1, Dereverb(), model=old))

@@ -41,6 +41,8 @@ class _Microphones:
     def __init__(self, bins: int, channels: int) -> None:
         self._filter = RoomFilter(bins, channels, _PRIOR, _DELAY)
         self._powers = np.zeros((20, bins))
+        self._filter.tail()  # On no frames: a warm-up's dry sound would never load the kernels.
+        self._filter.correct(self._powers[:0])
 
     def dried(self, spectra: np.ndarray, gain: np.ndarray, wetness: np.ndarray) -> np.ndarray:
         self._filter.hear(spectra)
