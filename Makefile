@@ -58,6 +58,7 @@ batch: $(VENV)/core
 
 bench: $(VENV)/dev
 	$(BIN)/python -m tests.benchmarks.denoisers --environment $(PEERS) $(FLAGS) $(PAIRS)
+	if test -d $(DATA); then $(BIN)/python -m tests.benchmarks.repair --environment $(PEERS); fi
 	$(BIN)/python -m tests.benchmarks.filters
 
 figures: $(VENV)/dev

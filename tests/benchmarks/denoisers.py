@@ -2,7 +2,8 @@
 
 Each FOLDER holds mono recordings, or `clean/` and `noisy/` with mono files of equal names. With
 none that exists, the clip in samples/ is used. Every figure is kept in the peers' environment, and
-is measured again only when its denoiser or its recordings change.
+is measured again only when its denoiser or its recordings change. When ours is timed again, so is
+each peer, briefly.
 """
 
 import argparse
@@ -161,24 +162,35 @@ class Bench:
 
     def cost(self, name, folder):
         """From the slopes between lengths, so that starting up counts only in `cold`."""
+        first, *longer = TIMED_SECONDS
+        ours, what = version("default"), f"time on {folder.name} {content(folder)}"
+
+        def starting():
+            return min(self.run(name, self.tape(folder, first)).cpu for _ in range(2))
 
         def compute():
-            first, *longer = TIMED_SECONDS
-            cold = min(self.run(name, self.tape(folder, first)).cpu for _ in range(3))
-            times, memory = {first: cold}, []
+            cold, spent, slopes, memory = starting(), 0, [], []
             for seconds in longer:
-                if len(times) < 3 or max(times.values()) < TIMED_LONG_ENOUGH:
-                    cost = self.run(name, self.tape(folder, seconds))
-                    times[seconds] = cost.cpu
-                    memory.append(cost.megabytes)
-            *_, early, late = (
-                (cpu - cold) / (seconds - first or 1) for seconds, cpu in times.items()
-            )
-            return {"cpu": 60 * late, "growth": late / early, "cold": cold, "memory": memory[1]}
+                if len(slopes) < 2 or spent < TIMED_LONG_ENOUGH:
+                    _, spent, megabytes = self.run(name, self.tape(folder, seconds))
+                    slopes.append(60 * (spent - cold) / (seconds - first))
+                    memory.append(megabytes)
+            figures = {"cpu": slopes[-1], "growth": slopes[-1] / slopes[-2], "memory": memory[1]}
+            return figures | {"cold": cold, "beside": ours}
+
+        def briefly():
+            enough = (s for s in longer if figures["cpu"] * s / 60 > TIMED_LONG_ENOUGH)
+            cold, seconds = starting(), next(enough, longer[-1])
+            spent = self.run(name, self.tape(folder, seconds)).cpu
+            return {"cpu": 60 * (spent - cold) / (seconds - first), "cold": cold}
 
         if name in (NOISY, "inf"):
             return {}
-        return self.remembered(name, f"time on {folder.name} {content(folder)}", compute)
+        figures = self.remembered(name, what, compute)
+        if figures.get("beside") == ours:
+            return figures
+        # The machine's speed drifts, so a time is never compared with one from another day.
+        return figures | self.remembered(name, f"{what}, beside {ours}", briefly)
 
     def hour(self, folder):
         empty = {"NUMBA_CACHE_DIR": str(self._work / "cache")}
