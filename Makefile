@@ -60,6 +60,8 @@ bench: $(VENV)/dev
 	$(BIN)/python -m tests.benchmarks.denoisers --environment $(PEERS) $(FLAGS) $(PAIRS)
 	if test -d $(DATA); then $(BIN)/python -m tests.benchmarks.repair --environment $(PEERS); fi
 	$(BIN)/python -m tests.benchmarks.filters
+	$(BIN)/python -m tests.benchmarks.repair --environment $(PEERS) $(if $(AACHEN),--aachen $(AACHEN))
+	$(BIN)/python -m tests.benchmarks.podcast --environment $(PEERS) evenness cost
 
 figures: $(VENV)/dev
 	$(BIN)/python -m tests.benchmarks.figures

@@ -18,18 +18,27 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-# `--quick` runs these, but for the tests marked slow.
-QUICK = ("reference/", "contract/", "cli/test_enhance.py", "cli/test_finish.py")
+# `--quick` runs these files, but for the tests marked slow.
+QUICK = {
+    *("test_project", "test_python", "test_released", "test_stages", "test_filter_functions"),
+    *("test_dsp", "test_ekf", "test_kalman", "test_linear_filters", "test_loudness"),
+    *("test_kernels", "test_restoration", "test_enhance"),
+}
 
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="Only the tests of `make check`.")
 
 
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("--quick") and collection_path.match("test_*.py"):
+        return collection_path.stem not in QUICK or None
+    return None
+
+
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--quick"):
-        ours = (item for item in items if item.nodeid.removeprefix("tests/").startswith(QUICK))
-        items[:] = [item for item in ours if not item.get_closest_marker("slow")]
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 class Outcome(NamedTuple):

@@ -7,7 +7,7 @@ mkdir -p "$1" && cd "$1"
 clean=$samples/clean.wav noisy=$samples/noisy.wav
 
 run() { echo "neuroekf $*"; neuroekf "$@" --overwrite; }
-gate() { run evaluate --clean "$1" --noisy "$2" --enhanced "$3" --require "$4"; }
+gate() { run evaluate --no-dnsmos --clean "$1" --noisy "$2" --enhanced "$3" --require "$4"; }
 
 neuroekf methods
 run mix "$clean" --noise white --snr 3 -o white.wav
@@ -18,6 +18,8 @@ run enhance white.wav --method nar-ekf -o blind.wav
 gate "$clean" white.wav blind.wav 'snr_gain>=6'
 run enhance "$noisy" -o default.wav --plot enhance.png
 gate "$clean" "$noisy" default.wav 'si_sdr_gain>=7'
+run enhance "$noisy" --preset podcast -o podcast.wav
+run evaluate --no-dnsmos --enhanced podcast.wav --require 'lufs>=-16.2' --require 'true_peak<=-1'
 run compare "$noisy" --clean "$clean" --method lsa,dual-ekf,direct -o compare
 gate "$clean" "$noisy" compare/lsa.wav 'si_sdr_gain>=5'
 run lms "$samples/microphone.wav" --reference "$samples/loudspeaker.wav" -o lms.wav

@@ -6,6 +6,15 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+_PIECE_SAMPLES = 1 << 18
+
+
+def pieces(block: np.ndarray) -> Iterator[np.ndarray]:
+    """Views that are cheap to copy, however many channels there are. None for an empty block."""
+    size = max(1, _PIECE_SAMPLES // block.shape[1])
+    return (block[at : at + size] for at in range(0, len(block), size))
 
 
 def between(blocks: Iterable[np.ndarray], start: int, end: int | None) -> Iterator[np.ndarray]:
@@ -30,13 +39,16 @@ def tapped(
 class FrameQueue:
     """Blocks go in, and any number of frames comes out. When it runs dry it draws on `source`."""
 
-    def __init__(self, channels: int, source: Iterable[np.ndarray] = ()) -> None:
+    def __init__(
+        self, channels: int, source: Iterable[np.ndarray] = (), stored_as: DTypeLike = float
+    ) -> None:
         self._blocks: deque[np.ndarray] = deque()
+        self._stored_as = stored_as
         self._channels, self._source, self.frames = channels, iter(source), 0
 
     def put(self, block: np.ndarray) -> None:
         if len(block):
-            self._blocks.append(block.copy())
+            self._blocks.append(block.astype(self._stored_as))
             self.frames += len(block)
 
     def take(self, frames: int) -> np.ndarray:

@@ -117,7 +117,7 @@ def _cleaned(
         blocks = chain.store(blocks)
         inputs = FrameQueue(reader.info.channels, blocks)
     else:
-        inputs = FrameQueue(reader.info.channels)
+        inputs = FrameQueue(reader.info.channels, stored_as=float if job.removed else np.float32)
         blocks = tapped(blocks, inputs.put)
     pairs = (np.stack([inputs.take(len(block)), block], 1) for block in chain.run(blocks))
     pair = None

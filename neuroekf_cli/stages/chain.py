@@ -9,10 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from neuroekf_cli.dsp.blocks import pieces
 from neuroekf_cli.io.spool import Spool
 from neuroekf_cli.stages.protocol import Report, Stage
-
-_BLOCK_FRAMES = 1 << 16
 
 
 class Chain(Stage):
@@ -40,10 +39,8 @@ class Chain(Stage):
                 blocks = self.store(blocks)
             stage.measure(blocks)
         for block in blocks:
-            if len(block := stage.process(block)):
-                yield block
-        if len(block := stage.flush()):
-            yield block
+            yield from pieces(stage.process(block))
+        yield from pieces(stage.flush())
 
     def run(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """All the output. Input that can be gone through again, as a list can, is not stored."""
@@ -54,7 +51,7 @@ class Chain(Stage):
     def run_array(self, samples: np.ndarray) -> np.ndarray:
         """A whole array, in blocks that bound the working memory."""
         out, done = np.empty(samples.shape), 0
-        for block in self.run(np.split(samples, range(_BLOCK_FRAMES, len(samples), _BLOCK_FRAMES))):
+        for block in self.run(list(pieces(samples))):
             out[done : done + len(block)] = block
             done += len(block)
         assert done == len(out)

@@ -18,7 +18,7 @@ REQUESTS = {
     **{name: {"preset": name} for name in PRESETS},
 }
 pytestmark = [
-    pytest.mark.parametrize("options", REQUESTS.values(), ids=REQUESTS),
+    pytest.mark.parametrize("options", list(REQUESTS.values()), ids=list(REQUESTS)),
     pytest.mark.filterwarnings("ignore::neuroekf_cli.NeuroEKFWarning"),
 ]
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from neuroekf_cli.dsp.blocks import FrameQueue
+from neuroekf_cli.dsp.blocks import FrameQueue, pieces
 from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.dsp.voicing import periodicity
 from neuroekf_cli.errors import warn
@@ -35,7 +35,11 @@ class _SpeechPower:
 
     def __call__(self, block: np.ndarray, last: bool) -> np.ndarray:
         self._totals.put(self._power_of_all(block)[:, None])
-        self._voice.put(self.guide.flush() if last else self.guide.process(block))
+        voice = self.guide.flush() if last else self.guide.process(block)
+        return np.concatenate([np.empty((0, 2)), *map(self._measured, pieces(voice))])
+
+    def _measured(self, voice: np.ndarray) -> np.ndarray:
+        self._voice.put(voice)
         if not (steps := self._voice.frames // self.step):
             return np.empty((0, 2))
         voice = self._voice.take(steps * self.step)
