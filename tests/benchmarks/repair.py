@@ -1,6 +1,6 @@
 """The tables of docs/repair.md: each repair stage beside its peers, on the voices in ../shared.
 
-Usage: python -m tests.benchmarks.repair [clipping] [clicks] [rooms] [speed] [options]
+Usage: python -m tests.benchmarks.repair [clipping] [clicks] [undamaged] [rooms] [speed]
 """
 
 import argparse
@@ -102,6 +102,9 @@ def clicks(_):
             pairs = [(x, add_clicks(x, rate, kinds, i)) for i, x in enumerate(excerpts(rate))]
             score = lambda clean, other, rate=rate: quality(clean, other, rate)  # noqa: E731
             contest(", ".join(kinds), pairs, rate, score, ADECLICK, declick=True)
+
+
+def undamaged(_):
     row("Undamaged, both stages", "Files", "Unchanged", "Least SDR", "Pooled SDR")
     for rate in 16000, 44100:
         clean = voices(rate) + voices(rate, "vbdemand48/clean") + voices(rate, "voices")
@@ -202,7 +205,7 @@ def speed(arguments):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (clipping, clicks, rooms, speed)}
+    tables = {table.__name__: table for table in (clipping, clicks, undamaged, rooms, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=tables)
     parser.add_argument("--environment", type=Path, default=".venv-peers", help="with the peers")

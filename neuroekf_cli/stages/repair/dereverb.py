@@ -20,10 +20,15 @@ from neuroekf_cli.stages.protocol import Report, Setup, Stage
 
 _BINS = 256  # The filter stops at 8 kHz. Above that, tails are short and faint.
 _DELAY, _STEP = 3, 16  # Frames: of 16 ms to the first tap, and between time updates.
+_RECENT = 20  # Frames of past power that r looks at.
 _PRIOR = 6e-3 * 0.88 ** np.arange(24)
 _KEPT = math.exp(-_STEP * 0.016 / 40)  # The room's covariance relaxes in 20 s.
 _DRY_SHARE, _WET_SHARE = 0.005, 0.05
 _TINY = 1e-30
+
+
+def _power(spectra: np.ndarray) -> np.ndarray:
+    return scene_power(spectra) / 2
 
 
 def _wetness(heard: Heard, gain: np.ndarray) -> np.ndarray:
@@ -40,24 +45,33 @@ class _Microphones:
 
     def __init__(self, bins: int, channels: int) -> None:
         self._filter = RoomFilter(bins, channels, _PRIOR, _DELAY)
-        self._powers = np.zeros((20, bins))
+        self._powers = np.zeros((_RECENT, bins))
         self._filter.tail()  # On no frames: a warm-up's dry sound would never load the kernels.
         self._filter.correct(self._powers[:0])
 
+    def _dry_variance(self, left: np.ndarray, gain: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        """r, from the power `left` by the prediction. It errs low where a tail is likely.
+
+        Frames of pure tail are what the filter learns from, and the guide's gain is cautious.
+        """
+        total = np.cumsum(powers, 0)
+        recent = (total[_RECENT:] - total[:-_RECENT]) / _RECENT
+        tapped = (total[_RECENT - _DELAY : -_DELAY] - total[_RECENT - 12 : -12]) / (12 - _DELAY)
+        dry = left * gain**4
+        around = neighbourhood_mean(dry, 1, 3)
+        dry *= around / (around + 0.5 * neighbourhood_mean(tapped, 1, 3) + _TINY)
+        # The floors keep one frame that is quiet by chance from deciding the weights.
+        return dry + 0.1 * neighbourhood_mean(dry, 3, 3) + 0.01 * recent
+
     def dried(self, spectra: np.ndarray, gain: np.ndarray, wetness: np.ndarray) -> np.ndarray:
         self._filter.hear(spectra)
-        powers = np.concatenate([self._powers, scene_power(spectra)])
-        self._powers = powers[len(spectra) :]
+        powers = np.concatenate([self._powers, _power(spectra)])
+        self._powers = powers[-_RECENT:]
         if not wetness.any():  # A dry talker neither teaches the filter nor makes it forget.
             return spectra
-        total = np.cumsum(powers, 0)
-        recent, late = (total[20:] - total[:-20]) / 20, (total[17:-3] - total[8:-12]) / 9
         self._filter.drift(_KEPT)
-        left = scene_power(spectra - self._filter.tail()) * gain**4
-        around = neighbourhood_mean(left, 1, 3)
-        left *= around / (around + 0.5 * neighbourhood_mean(late, 1, 3) + _TINY)
-        r = left + 0.1 * neighbourhood_mean(left, 3, 3) + 0.01 * recent
-        dry = self._filter.correct(r / 2 / np.maximum(wetness, 1e-3)[:, None] + _TINY)
+        r = self._dry_variance(_power(spectra - self._filter.tail()), gain, powers)
+        dry = self._filter.correct(r / np.maximum(wetness, 1e-3)[:, None] + _TINY)
         return spectra + wetness[:, None, None] * (dry - spectra)
 
 
