@@ -77,19 +77,18 @@ def lms(
         drift=drift,
     )
     d = as_frames(primary, "primary")
-    x = d if reference is None else _beside(reference, "reference", d)[: len(d)]
+    x = d if reference is None else _beside(reference, "reference", d)
     for name, signal in (("primary", d), ("reference", x)):
         with about(name):
             limits.check_peak(np.abs(signal).max())
     rate = None if rate is None else as_rate(rate)
     if len(d) - len(x) > (rate or 0) // 1000:
         warn(f"reference is {len(d) - len(x)} samples shorter than primary. Silence was added.")
-    x = np.pad(x, ((0, len(d) - len(x)), (0, 0)))
+    x = np.pad(x, ((0, max(0, len(d) - len(x))), (0, 0)))
     cancellers = Cancellers(settings, rate, d.shape[1], line=reference is None)
-    blocks = [
-        cancellers.process(d[at : at + _BLOCK], x[at : at + _BLOCK], at + _BLOCK >= len(d))[0]
-        for at in range(0, len(d), _BLOCK)
-    ]
+    spans = (slice(at, min(at + _BLOCK, len(d))) for at in range(0, len(d), _BLOCK))
+    blocks = [cancellers.process(d[span], x[span])[0] for span in spans]
+    blocks.append(cancellers.process(d[:0], x[len(d) :], last=True)[0])
     if cancellers.idle:
         warn("nothing was cancelled. Is the reference silent?")
     found = [canceller.taps for canceller in cancellers.each]

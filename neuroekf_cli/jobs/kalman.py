@@ -60,7 +60,7 @@ def _control(request: Request, model: StateSpace | str) -> np.ndarray | None:
 
 
 def _warn_of_unused_times(request: Request, found: series.Measurements, continuous: bool) -> None:
-    if not found.times:
+    if not found.times or (np.diff(found.times.seconds) < 0).any():  # T may be a temperature.
         return
     seconds, name = found.times.seconds, found.time_name
     if name in found.names and not request.measurements.columns:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.estimation.adaptive.canceller import Cancellers, Settings
+from neuroekf_cli.estimation.adaptive.canceller import MOST_SLIP_SECONDS, Cancellers, Settings
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import progress, signals
@@ -62,13 +63,18 @@ def _checked(signal: signals.Streamed, source: Source) -> signals.Streamed:
 def _beside(
     primary: signals.Streamed, reference: signals.Streamed, name: Path
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Blocks of one length, and at last no primary beside what follows of the reference."""
     if reference.channels not in (1, primary.channels):
         warn(f"{name}: only its first channel is used. Choose another as {name.name}:2.")
-    references, missing = rechunk(reference.blocks, _BLOCK), 0
+    used = primary.channels if reference.channels == primary.channels else 1
+    references = (block[:, :used] for block in rechunk(reference.blocks, _BLOCK))
+    missing, sequel = 0, np.empty((0, used))
     for d in rechunk(primary.blocks, _BLOCK):
-        x = next(references, np.empty((0, 1)))[: len(d)]
+        x, sequel = np.split(next(references, np.empty((0, used))), [len(d)])
         missing += len(d) - len(x)
-        yield d, np.pad(x if x.shape[1] == d.shape[1] else x[:, :1], ((0, len(d) - len(x)), (0, 0)))
+        yield d, np.pad(x, ((0, len(d) - len(x)), (0, 0)))
+    more = islice(references, -(-MOST_SLIP_SECONDS * (primary.rate or 0) // _BLOCK))
+    yield np.empty((0, primary.channels)), np.concatenate([sequel, *more])
     if missing > (primary.rate or 0) // 1000:
         warn(f"{name}: it is {missing} samples shorter than the primary. Silence was added.")
 
@@ -96,7 +102,8 @@ def run(
                 "Name the primary and the reference with --column, in that order."
             )
         else:
-            pairs = ((block[:, :1], block[:, -1:]) for block in main.blocks)
+            blocks = chain(rechunk(main.blocks, _BLOCK), [np.empty((0, 1))])
+            pairs = ((block[:, :1], block[:, -1:]) for block in blocks)
         line = not reference and main.channels == 1
         cancellers, curve = Cancellers(settings, rate, channels, line), _LearningCurve()
         write = stack.enter_context(signals.create(outputs.cleaned, main.info, channels, "e"))
@@ -105,19 +112,14 @@ def run(
             write_removed = stack.enter_context(signals.create(path, main.info, channels, "y"))
         total = main.info.frames / main.info.rate if main.info and main.info.frames else None
         advance = stack.enter_context(progress.bar(total, "s", show and bool(rate)))
-
-        def cancel(d: np.ndarray, x: np.ndarray, last: bool = False) -> None:
+        for d, x in pairs:
             with about(primary.path):
-                done = cancellers.process(d, x, last)
+                done = cancellers.process(d, x, last=not len(d))
             write(done[0])
             if write_removed:
                 write_removed(done[1] - done[0])
             curve.add(np.square(done).mean(-1).T)
             advance(done.shape[1] / (rate or 1))
-
-        for pair in pairs:
-            cancel(*pair)
-        cancel(np.empty((0, channels)), np.empty((0, 1)), last=True)
         if cancellers.idle:
             warn(f"{primary.path}: nothing was cancelled. Is the reference silent?")
         if outputs.taps:

@@ -91,6 +91,14 @@ def test_lms_follows_a_drifting_clock(cli, ppm, talking):
     assert_allclose(read("out.wav") + read("echo.wav"), read("mic.wav"), atol=1e-6)
 
 
+def test_a_fast_reference_is_read_past_the_primarys_end(cli):
+    far = lfilter([1], [1, -0.95], white(range(20000), 0.02))
+    sf.write("mic.wav", far[:16000] / 2, 8000, "FLOAT")
+    sf.write("far.wav", soxr.resample(far, 1, 1.005), 8000, "FLOAT")
+    cli("lms mic.wav --reference far.wav -o out.wav --drift 5000 --taps 64")
+    assert decibels(far[15930:16000] / 2, read("out.wav")[-70:]) > 20
+
+
 def test_a_pair_on_one_clock_is_left_as_it_is(cli):
     given = "lms microphone.wav --reference loudspeaker.wav"
     assert cli.json(f"{given} -o found.wav")["drift_ppm"] == 0
@@ -191,7 +199,7 @@ def test_an_unstable_plant_is_a_result_with_a_warning(cli):
         assert_allclose(report["parameters"]["B"], [0, 0.5], atol=0.01)
         assert report["simulated_fit_percent"] is None and report["stable"] is False
         assert "unstable" in done.messages[0] and report["standard_errors"]["B"][1] < 0.01
-    assert "unstable" in cli("identify loop.csv --input u --structure oe --order 1").messages[0]
+    assert "unstable" in cli("identify loop.csv --input u --structure oe --nb 1 --nf 1").messages[0]
 
 
 def test_an_unstable_model_is_refused_where_it_would_filter(cli):

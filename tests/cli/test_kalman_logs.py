@@ -184,13 +184,14 @@ def test_a_constant_column_is_its_own_estimate(cli):
     assert_allclose(result["final_state"], [0, 0, 5, 0], atol=1e-12)
 
 
-def test_outliers_are_gated_counted_and_kept_out_of_the_noise(cli):
+@pytest.mark.parametrize("every", [100, 10])
+def test_outliers_are_gated_counted_and_kept_out_of_the_noise(cli, every):
     truth = white(range(2000), 0.1).cumsum()
     z = truth + white(truth, 0.3, seed=1)
-    z[100::100] += 50
+    z[every::every] += 50
     write("z.csv", "z", z)
     result = cli.json("kalman z.csv --model level --gate 0.99999 -o x.csv")
-    assert (result["gated"], result["missing"]) == (19, 0)
+    assert (result["gated"], result["missing"]) == (2000 // every - 1, 0)
     assert result["R"][0][0] == pytest.approx(0.09, rel=0.1)
     assert np.abs(estimates()["x1"] - truth).max() < 0.7
 

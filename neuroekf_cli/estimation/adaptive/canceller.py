@@ -16,7 +16,7 @@ from neuroekf_cli.estimation.adaptive import drift
 from neuroekf_cli.estimation.adaptive.aligned import AlignedFilter, Settings
 from neuroekf_cli.scoring.metrics import decibels
 
-_MOST_SLIP_SECONDS = 8  # Eleven hours at 200 ppm.
+MOST_SLIP_SECONDS = 8  # Eleven hours at 200 ppm.
 _SIGNIFICANT = 4  # Standard errors.
 _SLIGHT, _LARGE = 0.1e-6, 3e-6  # Changes of drift: taken on trust, and calling for a new start.
 _WANDER = 0.03e-6  # Of a clock's rate, from one chunk to the next.
@@ -45,7 +45,8 @@ class Canceller:
         self._drift, self._variance = (settings.drift or 0) * 1e-6, np.inf
         self._slip = 0.0  # Samples by which the reference has got ahead at this chunk's start.
         self._sum, self._frames = 0.0, 0  # Of the drift, since it was first followed.
-        self._room = _MOST_SLIP_SECONDS * self._rate * bool(self._measuring or self._drift)
+        self._room = MOST_SLIP_SECONDS * self._rate * bool(self._measuring or self._drift)
+        self.sequel = np.empty(0)  # The reference past the primary's end. A fast one's is needed.
         before, after = self._filter.context
         self._chunker = Chunker(self._filter.chunk, before + self._room, after + self._room)
 
@@ -67,6 +68,8 @@ class Canceller:
         if not (rate or self._slip):
             return x, span
         before, after = self._filter.context
+        if len(x) - span.stop < after + self._room:
+            x = np.r_[x, self.sequel]
         times = np.arange(-before, span.stop - span.start + after)
         positions = span.start + self._slip + times * (1 + rate)
         return drift.read_at(x, positions), slice(before, len(times) - after)
@@ -118,7 +121,7 @@ class Canceller:
         self._frames += frames * bool(self._drift)
         if was_within and abs(self._slip) > self._room:
             warn(
-                f"the clocks are over {_MOST_SLIP_SECONDS} s apart after "
+                f"the clocks are over {MOST_SLIP_SECONDS} s apart after "
                 f"{self._frames / self._rate / 3600:.1f} h, and less is cancelled from there on. "
                 "Split the recordings."
             )
@@ -146,8 +149,13 @@ class Cancellers:
         self._algorithm, self._line, self._energies = settings.algorithm, line, np.zeros(2)
 
     def process(self, d: np.ndarray, x: np.ndarray, last: bool = False) -> np.ndarray:
-        """(2, frames, channels): the cleaned signal, and the primary that it came from."""
-        blocks = (np.c_[d[:, i], x[:, i % x.shape[1]]] for i in range(len(self.each)))
+        """(2, frames, channels): the cleaned signal, and the primary that it came from.
+
+        The last x may go on past d.
+        """
+        for i, canceller in enumerate(self.each):
+            canceller.sequel = x[len(d) :, i % x.shape[1]]
+        blocks = (np.c_[d[:, i], x[: len(d), i % x.shape[1]]] for i in range(len(self.each)))
         done = np.array([c.process(b, last) for c, b in zip(self.each, blocks, strict=True)]).T
         self._energies += np.square(done).sum((1, 2))
         return done

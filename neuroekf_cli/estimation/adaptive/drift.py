@@ -59,7 +59,7 @@ def _power(spectra: np.ndarray) -> np.ndarray:
 def _weights(spectra: np.ndarray, floor: float) -> np.ndarray:
     """One over the power around each cell."""
     padded = np.pad(_power(spectra), ((0, 0), (4, 4)), "reflect")
-    return 1 / (sum(padded[:, i : i + spectra.shape[1]] for i in range(9)) + floor)
+    return 1 / (sliding_window_view(padded, spectra.shape[1], 1).sum(1) + floor)
 
 
 def _search(D: np.ndarray, X: np.ndarray, turns: np.ndarray) -> float | None:

@@ -114,7 +114,13 @@ def _is_stable(arrays: dict[str, np.ndarray]) -> bool:
 def _check_simulable(request: Request, order: int, records: Sequence[Record]) -> None:
     """`oe` and a parallel net predict by simulating, which an unstable plant does not allow."""
     orders = request.orders(order)
-    arx = replace(request.linear(), na=orders.get("na", orders.get("nf")), nf=None)
+    arx = Request(
+        "arx" if request.needs_input else "ar",
+        na=orders.get("na", orders.get("nf")),
+        nb=orders.get("nb"),
+        delay=request.delay,
+        input_count=request.input_count,
+    )
     size = validation.radius(fitting.fit(arx, order, records, None, lambda: None).arrays["A"])
     if size <= validation.UNSTABLE:
         return

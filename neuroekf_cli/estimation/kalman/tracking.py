@@ -19,6 +19,7 @@ Tick = Callable[[], object]
 SOLVERS = ("direct", "neural")
 _FITTING_GATE = 0.9999  # A tighter one would cut the noise's own tails, and R would shrink.
 _GATING_ROUNDS = 8
+_MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
 _FEW = 10
 _LOST = 10  # Rows that are gated one after another.
 
@@ -93,27 +94,40 @@ def _check_columns(log: Log, least: int) -> None:
             )
 
 
+def _outliers(model: StateSpace, data: Series, gate: float, first: bool) -> np.ndarray:
+    """Many outliers inflate a first fit until they pass. The innovations' median then tells."""
+    if first:
+        e = linear.run(model, data).history.innovations
+        share = float(np.nanmedian(e**2)) / _MEDIAN_SQUARE
+        if 0 < share < 0.5:
+            tight = model._replace(Q=share * model.Q, R=share * model.R)
+            gated = linear.run(tight, data, gate=gate).history.gated
+            if gated.mean() < 0.25 and _longest_run(gated)[1] < _LOST:
+                return gated
+    return linear.run(model, data, gate=gate).history.gated
+
+
 def _fit_noise(
     model: StateSpace, data: Series, settings: Settings, diagonal: bool, tick: Tick
 ) -> tuple[StateSpace, int]:
     """With a gate, fit again without the outliers that the last fit shows, until they are known."""
-    left_out, spent = np.zeros(len(data.z), bool), 0
-    for _ in range(_GATING_ROUNDS):
+    left_out = np.zeros(len(data.z), bool)
+    for attempt in range(_GATING_ROUNDS):
         kept = data._replace(z=np.where(left_out[:, None], np.nan, data.z))
-        fitted = noise.estimate(model, kept, settings.em_iterations - spent, diagonal, tick)
-        spent += fitted.iterations
-        if settings.gate is None or not fitted.converged:
+        fitted = noise.estimate(model, kept, settings.em_iterations, diagonal, tick)
+        if settings.gate is None or len(data.z) < _FEW:
             break
-        gated = linear.run(fitted.model, data, gate=max(settings.gate, _FITTING_GATE)).history.gated
+        gated = _outliers(fitted.model, data, max(settings.gate, _FITTING_GATE), not attempt)
         lost = _longest_run(gated)[1] >= _LOST or np.isnan(data.z[~gated]).all(0).any()
         if lost or np.array_equal(gated, left_out):
             break
         left_out = gated
     if not fitted.converged:
         warn(
-            f"Q and R were still changing after {spent} iterations. Raise --em-iterations to go on."
+            f"Q and R were still changing after {fitted.iterations} iterations. "
+            "Raise --em-iterations to go on."
         )
-    return fitted.model, spent
+    return fitted.model, fitted.iterations
 
 
 def _longest_run(flags: np.ndarray) -> tuple[int, int]:
