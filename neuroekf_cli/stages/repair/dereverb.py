@@ -21,7 +21,7 @@ from neuroekf_cli.stages.protocol import Report, Setup, Stage
 _BINS = 256  # The filter stops at 8 kHz. Above that, tails are short and faint.
 _DELAY, _STEP = 3, 16  # Frames: of 16 ms to the first tap, and between time updates.
 _RECENT = 20  # Frames of past power that r looks at.
-_PRIOR = 6e-3 * 0.88 ** np.arange(24)
+_PRIOR = 5e-3 * 0.92 ** np.arange(32)
 _KEPT = math.exp(-_STEP * 0.016 / 40)  # The room's covariance relaxes in 20 s.
 _DRY_SHARE, _WET_SHARE = 0.005, 0.05
 _TINY = 1e-30
