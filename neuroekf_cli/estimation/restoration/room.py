@@ -18,7 +18,7 @@ from neuroekf_cli.compute.jit import inlined, kernel
 
 
 @inlined
-def _dot(a: np.ndarray, b: np.ndarray, at: int) -> tuple[float, float]:
+def _dot(a: np.ndarray, b: np.ndarray, at: int) -> tuple[np.float32, np.float32]:
     """Σ a[j]·b[at + j]."""
     real = imag = float32(0)
     for j in range(a.shape[1]):
