@@ -58,9 +58,8 @@ batch: $(VENV)/core
 
 bench: $(VENV)/dev
 	$(BIN)/python -m tests.benchmarks.denoisers --environment $(PEERS) $(FLAGS) $(PAIRS)
-	if test -d $(DATA); then $(BIN)/python -m tests.benchmarks.repair --environment $(PEERS); fi
 	$(BIN)/python -m tests.benchmarks.filters
-	$(BIN)/python -m tests.benchmarks.repair --environment $(PEERS) $(if $(AACHEN),--aachen $(AACHEN))
+	if test -d $(DATA); then $(BIN)/python -m tests.benchmarks.repair --environment $(PEERS) $(if $(AACHEN),--aachen $(AACHEN)); fi
 	$(BIN)/python -m tests.benchmarks.podcast --environment $(PEERS) evenness cost
 
 figures: $(VENV)/dev

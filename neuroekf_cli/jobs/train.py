@@ -57,23 +57,9 @@ def _start(name: str) -> ModelFile | None:
     return start
 
 
-def _device(name: str) -> str:
-    import torch
-
-    present = torch.accelerator.current_accelerator(check_available=True)
-    count = torch.accelerator.device_count() if present else 0
-    known = ["cpu", *([present.type] if present else [])]
-    known += [f"{known[-1]}:{index}" for index in range(count)]
-    if name == "auto":
-        return known[1 if present else 0]
-    if name not in known:
-        raise NeuroEKFError(
-            f"--device {name}: PyTorch finds no such device here. Choose {' or '.join(known)}."
-        )
-    return name
-
-
 def _plan(recipe: Recipe, start: ModelFile | None) -> Plan:
+    from neuroekf_cli.training.device import chosen_device
+
     architecture = recipe.architecture or (spec_of(start) if start else GUIDE_2).architecture
     if architecture not in SPECS:
         raise NeuroEKFError(f"--architecture {architecture}: choose one of {', '.join(SPECS)}.")
@@ -86,7 +72,7 @@ def _plan(recipe: Recipe, start: ModelFile | None) -> Plan:
         recipe.jobs or min(4, executors.usable_cores()),
         recipe.seed,
         recipe.fuse,
-        _device(recipe.device),
+        chosen_device(recipe.device),
     )
 
 

@@ -99,7 +99,7 @@ def _run(parts: np.ndarray, before: np.ndarray, state: _State, frames: np.ndarra
 class RunningFeatures:
     def __init__(self, known_floor: np.ndarray | None = None) -> None:
         """`known_floor` is as from `Window.floor`."""
-        known = np.empty(0) if known_floor is None else np.log(known_floor + 1e-100)
+        known = np.empty(0) if known_floor is None else np.log(known_floor.astype(float) + 1e-100)
         usual, smoothed = np.zeros((2, BANDS), np.float32)
         least = np.full((_STRETCHES, BANDS), np.inf, np.float32)
         scratch = np.zeros((3, BANDS), np.float32)

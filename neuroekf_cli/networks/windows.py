@@ -12,9 +12,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
+from neuroekf_cli.networks import faint
 from neuroekf_cli.networks.bins import for_bins
 from neuroekf_cli.networks.features import Window
 from neuroekf_cli.networks.guide import Gains, Guide, Pass
+from neuroekf_cli.networks.spec import BINS, GUIDE_1
 
 _OVERLAP = 32  # Frames.
 _FADE_IN = ((np.arange(_OVERLAP, dtype=np.float32) + 0.5) / _OVERLAP)[:, None]
@@ -43,7 +45,12 @@ class Windows:
         self._fading: Gains | None = None
 
     def _gains(self, spectra: np.ndarray, window: Window, floor: np.ndarray) -> Gains:
-        gains = Pass(self._guide, self._lag)(window.features(floor))
+        features = window.features(floor)
+        gains = Pass(self._guide, self._lag)(features)
+        if self._guide.spec != GUIDE_1:  # Its results stay as they were released.
+            ceiling = faint.ceiling(features)
+            for gain in gains:
+                np.minimum(gain[:, :BINS], ceiling, out=gain[:, :BINS])
         return for_bins(gains, self._guide.spec, spectra)
 
     def _submit(self, spectra: np.ndarray, new: int, last: bool) -> None:

@@ -23,5 +23,10 @@ class Plan:
     def spec(self) -> Spec:
         return SPECS[self.architecture]
 
+    @property
+    def batch(self) -> int:
+        """Clips. A causal guide runs at twice the frame rate, so each costs it twice as much."""
+        return 4 if self.spec.causal else 8
+
     def progress(self, steps: int, seconds: float) -> float:
         return min(1.0, steps / self.steps if self.steps else seconds / (60 * self.minutes))

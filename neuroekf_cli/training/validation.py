@@ -13,7 +13,8 @@ from neuroekf_cli.training.batch import make_batch
 from neuroekf_cli.training.corpus import Corpus
 from neuroekf_cli.training.mixer import Mixer
 from neuroekf_cli.training.model import LOW_RATE, Enhancer
-from neuroekf_cli.training.workers import BATCH
+
+BATCH = 8
 
 
 class Validation:

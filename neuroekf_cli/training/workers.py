@@ -19,7 +19,6 @@ from neuroekf_cli.training.mixer import Mixer
 from neuroekf_cli.training.model import Enhancer
 from neuroekf_cli.training.plan import Plan
 
-BATCH = 8
 _GRACE_SECONDS = 10
 
 
@@ -55,7 +54,7 @@ def _work(
         while True:
             step, part, filtered = pipe.recv()
             seed = (plan.seed, step, part)
-            examples = [mixer.example((*seed, index + 1)) for index in range(BATCH)]
+            examples = [mixer.example((*seed, index + 1)) for index in range(plan.batch)]
             batch = make_batch(examples, plan.spec, np.random.default_rng(seed)).to(device)
             with torch.no_grad():
                 for own, shared in zip(model.parameters(), weights, strict=True):

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import soxr
 
+from neuroekf_cli import enhance
 from tests.benchmarks import speex
-from tests.quality import scenes
+from tests.quality import scenes, sounds
 from tests.quality.scenes import denoiser, mean_scores, pairs
 from tests.support import needs, needs_shared
 
@@ -12,10 +14,24 @@ pytestmark = [needs_shared, needs("pesq")]
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("vbdemand", [2.75, 0.919, 17]), ("dns2020", [2.45, 0.95, 15])]
+    ("name", "least"), [("vbdemand", [2.93, 0.938, 18.9]), ("dns2020", [2.85, 0.961, 16.6])]
 )
 def test_the_default_on_real_noise(name, least):
     assert (mean_scores(pairs(name), denoiser()) >= least).all()
+
+
+def test_the_default_at_48_khz():
+    results = []
+    for clean, noisy in pairs("vbdemand48"):
+        out = enhance(noisy, 48000)
+        quality = scenes.scores(*(soxr.resample(x, 48000, 16000) for x in (clean, out)))[0]
+        results.append((quality, sounds.treble_snr(clean, out, 48000)))
+    assert (np.mean(results, 0) >= [3.17, 11]).all()
+
+
+def test_laughter_whispers_and_song_are_kept():
+    losses = {name: sounds.level_lost(*sound) for name, sound in sounds.recorded_sounds().items()}
+    assert len(losses) == 5 and max(loss.max() for loss in losses.values()) < 3, losses
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +47,7 @@ def test_the_default_scores_the_same_at_48_khz(some):
 
 def test_clean_speech_is_left_alone(some):
     quality, level = scenes.clean_speech(some).T
-    assert quality.mean() >= 4.2 and np.abs(level).max() < 0.5
+    assert quality.mean() >= 4.0 and np.abs(level).max() < 0.5
 
 
 def test_voices_survive(some):

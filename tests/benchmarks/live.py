@@ -1,0 +1,54 @@
+"""The figures of docs/live.md: python -m tests.benchmarks.live [frames] [lasting] [filter]"""
+
+import sys
+import time
+
+import numpy as np
+
+from neuroekf_cli import Stream, enhance
+from tests.benchmarks.figures import SETS, show
+from tests.quality.scenes import RATE, denoiser, mean_scores, pairs, scores
+from tests.support import DEV, decibels, sample
+
+LIVE = {"method": "live-ekf"}
+
+
+def frames():
+    stream, noisy, costs = Stream(48000, **LIVE), np.tile(sample("noisy", 48000), 11), []
+    for block in np.split(noisy[: 4000 * 768], 4000):
+        began = time.thread_time()
+        stream.process(block)
+        costs.append(1e3 * (time.thread_time() - began))
+    show("CPU ms for 16 ms: median, 999 in 1,000", np.percentile(costs, [50, 99.9]))
+
+
+def lasting(minutes=2):
+    """The same clip at a stream's start, after minutes of others, and after digital silence."""
+    (clean, noisy), *others = pairs("dns2020")
+    between = np.resize(np.concatenate([x for _, x in others]), minutes * 60 * RATE)
+    out = enhance(
+        np.r_[noisy, noisy, between, noisy, noisy, np.zeros(20 * RATE), noisy], RATE, **LIVE
+    )
+    size = len(clean)
+    starts = {"first": 0, "second": size, "late": 3 * size + len(between), "after silence": -size}
+    for label, start in starts.items():
+        show(f"a clip heard {label}", scores(clean, out[start:][:size]))
+    noise = (noisy - clean)[: 2 * RATE]
+    quiet = enhance(noise, RATE, **LIVE)
+    falls = [decibels(noise[at : at + 4000], quiet[at : at + 4000]) for at in range(0, RATE, 4000)]
+    show("noise falls in the first four quarter seconds", falls)
+
+
+def filter():
+    for name, step in zip(SETS, (4, 3), strict=True):
+        for kind in ("ekf", "mask"):
+            process = denoiser(settings={"filter": kind}, **LIVE)
+            show(f"{name}, one file in {step}: {kind}", mean_scores(pairs(name)[::step], process))
+
+
+if __name__ == "__main__":
+    if not DEV.is_dir():
+        sys.exit(f"These figures need the development recordings in {DEV}.")
+    parts = {part.__name__: part for part in (frames, lasting, filter)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
