@@ -16,6 +16,7 @@ from neuroekf_cli.networks.spec import ORDER
 from neuroekf_cli.networks.windows import Windows
 
 _PIECE = 1 << 21  # Bins of all channels that are handed over at once.
+_THREADED = 1 << 15  # Past so many bins a frame, each thread's window would cost too much memory.
 
 
 class Heard(NamedTuple):
@@ -48,7 +49,7 @@ class Listener:
         self._source = (
             Frames(guide, lag is not None, floor)
             if guide.spec.causal
-            else Windows(guide, lag, floor, threads)
+            else Windows(guide, lag, floor, threads if channels * hop <= _THREADED else 1)
         )
         self.latency = (self._source.latency + 2) * hop
         self.period, self.history = self._source.period * hop, self._source.history * hop

@@ -39,7 +39,8 @@ class Windows:
         self.latency = self._size + self._most_waiting * self.period
         self.history = _FLOOR_WINDOWS * self.period
         self._floors: deque[np.ndarray] = deque(maxlen=_FLOOR_WINDOWS)
-        self._arrived: list[np.ndarray] = []  # Spectra from the next window's start on.
+        self._next: np.ndarray | None = None  # Filled in place: with many channels it is large.
+        self._filled = 0
         self._previous: list[np.ndarray] = []
         self._waiting: deque[tuple[np.ndarray, Future[Gains], bool]] = deque()
         self._fading: Gains | None = None
@@ -77,22 +78,26 @@ class Windows:
             yield spectra[:done], Gains(*(gain[:done] for gain in gains))
 
     def push(self, spectra: np.ndarray, last: bool) -> Iterator[tuple[np.ndarray, Gains]]:
-        if len(spectra):
-            self._arrived.append(spectra)
-        if not last and sum(map(len, self._arrived)) <= self._size:
-            return
-        spectra, self._arrived = np.concatenate(self._arrived), []
-        while len(spectra) > self._size:
-            self._submit(spectra[: self._size], self._size, last=False)
-            self._previous, spectra = [spectra[: self.period]], spectra[self.period :]
+        if self._next is None:
+            self._next = np.empty((self._size, *spectra.shape[1:]), spectra.dtype)
+        while len(spectra) > (room := self._size - self._filled):
+            window, self._next = self._next, np.empty_like(self._next)
+            window[self._filled :], spectra = spectra[:room], spectra[room:]
+            self._submit(window, self._size, last=False)
+            self._previous = [window[: self.period]]
+            self._next[:_OVERLAP], self._filled = window[self.period :], _OVERLAP
             yield from self._finished(keep=self._most_waiting)
-        self._arrived = [spectra]
+        self._next[self._filled : self._filled + len(spectra)] = spectra
+        self._filled += len(spectra)
         if last:  # The last window reaches back, to be as well informed as the others.
+            spectra = self._next[: self._filled]
             before = [
                 part[max(0, len(part) + len(spectra) - self._size) :] for part in self._previous
             ]
             try:
-                self._submit(np.concatenate([*before, spectra]), len(spectra), last=True)
+                window = np.concatenate([*before, spectra])
+                self._previous, before = [], []
+                self._submit(window, len(spectra), last=True)
                 yield from self._finished(keep=0)
             finally:
                 if self._pool:

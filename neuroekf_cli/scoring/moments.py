@@ -52,7 +52,8 @@ class MomentFinder:
         self._rate, self._thinning = rate, rate // 8000
         self._frame = round(_FRAME_SECONDS * rate / self._thinning) * self._thinning
         self._cell = self._frame * _FRAMES_PER_CELL
-        self._chunkers = [Chunker(self._cell * _CELLS_AT_ONCE) for _ in range(2)]
+        cells = max(1, _CELLS_AT_ONCE * 48000 // max(rate, 48000))  # Fewer where they are large.
+        self._chunkers = [Chunker(self._cell * cells) for _ in range(2)]
         self._frames, self._channels = 0, 1
         # For each cell the power before, after and removed; how many frames lost a voice, and
         # the power of that.

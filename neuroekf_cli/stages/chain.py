@@ -39,7 +39,8 @@ class Chain(Stage):
                 blocks = self.store(blocks)
             stage.measure(blocks)
         for block in blocks:
-            yield from pieces(stage.process(block))
+            # Copies, since a view that a later step still holds would keep all of a large block.
+            yield from map(np.copy, pieces(stage.process(block)))
         yield from pieces(stage.flush())
 
     def run(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

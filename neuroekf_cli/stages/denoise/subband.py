@@ -28,14 +28,17 @@ class SubbandDenoiser(Stage):
         )
         self.latency, self.period = listener.latency, listener.period
         self.history = listener.history
-        self._floor, self._nothing = np.float32(setup.floor), np.empty((0, setup.channels))
+        self._floor, self._channels = np.float32(setup.floor), setup.channels
 
     def _filtered(self, ready: list[Heard]) -> np.ndarray:
-        blocks = [
-            self._listener.stft.synthesise(spectra * np.maximum(voice[:, None], self._floor))
-            for spectra, voice, _ in ready
-        ]
-        return blocks[0] if len(blocks) == 1 else np.concatenate([self._nothing, *blocks])
+        """Filled in place, since a window of many channels is hundreds of megabytes."""
+        stft, done = self._listener.stft, 0
+        out = np.empty((sum(len(heard.spectra) for heard in ready) * stft.hop, self._channels))
+        for spectra, voice, _ in ready:
+            block = stft.synthesise(spectra * np.maximum(voice[:, None], self._floor))
+            out[done : done + len(block)] = block
+            done += len(block)
+        return out[:done]
 
     def process(self, block: np.ndarray) -> np.ndarray:
         return self._filtered(self._listener.push(block))
