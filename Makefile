@@ -64,6 +64,8 @@ bench: $(VENV)/dev
 
 figures: $(VENV)/dev
 	$(BIN)/python -m tests.benchmarks.figures
+	$(BIN)/python -m tests.benchmarks.sounds
+	$(BIN)/python -m tests.benchmarks.live
 	$(BIN)/python -m tests.benchmarks.scale
 
 $(VENV)/core: pyproject.toml

@@ -47,7 +47,7 @@ from neuroekf_cli.cli.options import PATH
     "--start",
     default="shipped",
     show_default=True,
-    metavar="shipped|scratch|FILE",
+    metavar="shipped|live|scratch|FILE",
     help="The weights to begin with.",
 )
 @click.option(

@@ -23,7 +23,7 @@ from neuroekf_cli.stages.options import shipped_model
 from neuroekf_cli.training.plan import Plan
 
 SCRATCH = "scratch"
-_SHIPPED = {"shipped": "subband.npz"}
+_SHIPPED = {"shipped": "subband.npz", "live": "live.npz"}
 
 
 @dataclass(frozen=True)

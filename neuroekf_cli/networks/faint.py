@@ -9,18 +9,22 @@ import numpy as np
 
 from neuroekf_cli.dsp.noise import neighbourhood_mean
 from neuroekf_cli.networks.features import OVER_FLOOR, POWER
-from neuroekf_cli.networks.spec import BINS
+from neuroekf_cli.networks.spec import BINS, TREBLE_BANDS
 
 _FAINT_DB = (28, 33)  # Under the window's level. A louder floor may be a held note.
 _CLOSED, _OPEN = 1.5, 2.5  # Power over the floor, in 80 ms and 600 Hz.
+_LARGEST_BY_CHANCE = 0.5
 _GROUP = 4  # Bins.
 
 
 def ceiling(features: np.ndarray) -> np.ndarray:
-    """(frames, BINS), from a window's features."""
+    """(frames, BANDS), from a window's features."""
     power, over = 4 * (features[:, POWER, :BINS] - 1), 4 * features[:, OVER_FLOOR, :BINS]
     floor = np.exp(np.take_along_axis(power - over, np.abs(over).argmin(0)[None], 0))
     share = np.interp(-10 * np.log10(floor[0, 2:].mean()), _FAINT_DB, (0, 1))
     near = neighbourhood_mean(np.exp(over).reshape(len(over), -1, _GROUP).mean(2), 5, 5)
-    opened = np.clip((near - _CLOSED) / (_OPEN - _CLOSED), 1e-2, 1)
-    return (opened ** np.float32(share)).repeat(_GROUP, 1)
+    # Weak treble lies under the floor even in speech, so it goes only where the whole frame does.
+    treble = neighbourhood_mean(np.exp(4 * features[:, OVER_FLOOR, BINS:]), 5, 3)
+    whole = np.maximum(near.max(1), treble.max(1))[:, None] - _LARGEST_BY_CHANCE
+    both = np.hstack([near.repeat(_GROUP, 1), whole.repeat(TREBLE_BANDS, 1)])
+    return np.clip((both - _CLOSED) / (_OPEN - _CLOSED), 1e-2, 1) ** np.float32(share)

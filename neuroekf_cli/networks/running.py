@@ -100,7 +100,7 @@ class RunningFeatures:
     def __init__(self, known_floor: np.ndarray | None = None) -> None:
         """`known_floor` is as from `Window.floor`."""
         known = np.empty(0) if known_floor is None else np.log(known_floor.astype(float) + 1e-100)
-        usual, smoothed = np.zeros((2, BANDS), np.float32)
+        usual, smoothed = np.zeros(BANDS, np.float32), np.full(BANDS, -1e4, np.float32)
         least = np.full((_STRETCHES, BANDS), np.inf, np.float32)
         scratch = np.zeros((3, BANDS), np.float32)
         self._state = _State(np.zeros(2), usual, smoothed, least, known.astype("f"), scratch)

@@ -16,7 +16,7 @@ from neuroekf_cli.networks import faint
 from neuroekf_cli.networks.bins import for_bins
 from neuroekf_cli.networks.features import Window
 from neuroekf_cli.networks.guide import Gains, Guide, Pass
-from neuroekf_cli.networks.spec import BINS, GUIDE_1
+from neuroekf_cli.networks.spec import GUIDE_1
 
 _OVERLAP = 32  # Frames.
 _FADE_IN = ((np.arange(_OVERLAP, dtype=np.float32) + 0.5) / _OVERLAP)[:, None]
@@ -51,7 +51,7 @@ class Windows:
         if self._guide.spec != GUIDE_1:  # Its results stay as they were released.
             ceiling = faint.ceiling(features)
             for gain in gains:
-                np.minimum(gain[:, :BINS], ceiling, out=gain[:, :BINS])
+                np.minimum(gain, ceiling, out=gain)
         return for_bins(gains, self._guide.spec, spectra)
 
     def _submit(self, spectra: np.ndarray, new: int, last: bool) -> None:

@@ -10,7 +10,7 @@ from neuroekf_cli.stages.settings import Key, Settings
 
 DEFAULT_METHOD = "subband-ekf"
 PROMPT_MS = 100  # A method with less delay can serve a call.
-LIVE_METHOD = "lsa"  # The best of those.
+LIVE_METHOD = "live-ekf"  # The best of those.
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,17 @@ _METHODS = (
         structures=("guide",),
         shipped="subband.npz",
     ),
-    _spectral("lsa", "For live audio: log-spectral amplitude.", settings.LogAmplitude),
+    Method(
+        LIVE_METHOD,
+        "For live audio: the same filter, with a guide that does not look ahead.",
+        "subband",
+        32,
+        settings.Guided,
+        max_reduction=30.0,
+        structures=("live-guide",),
+        shipped="live.npz",
+    ),
+    _spectral("lsa", "The best with no network: log-spectral amplitude.", settings.LogAmplitude),
     _spectral("wiener", "The Wiener gain in each bin.", settings.Wiener),
     _spectral("spectral-subtraction", "The oldest baseline.", settings.Subtraction),
     _kalman(

@@ -31,23 +31,22 @@ def spread(values):
 def default():
     print("PESQ, STOI, SI-SDR; for levels in dB: mean, least, most")
     ways = {
-        "noisy": lambda x: x,
         "default": denoiser(),
         "guide as a mask": denoiser(settings={"filter": "mask"}),
         "at -40 dB in 16 bits": lambda x: enhance(np.round(x * 327.68) / 327.68, 16000),
         "at 48 kHz": scenes.at_48_khz,
     }
-    for name in SETS:
+    for name, some in zip(SETS, (pairs("vbdemand")[::5], pairs("dns2020")[::2]), strict=True):
         for label, process in ways.items():
-            show(f"{name}: {label}", mean_scores(pairs(name), process))
-        show(f"{name}: clean in, PESQ and level", *map(spread, scenes.clean_speech(pairs(name)).T))
-        show(f"{name}: answer 18 dB quieter", spread(scenes.second_talker(pairs(name), 18, False)))
-        show(f"{name}: distant answer", spread(scenes.second_talker(pairs(name), 10, True)))
-        show(f"{name}: bass", spread(scenes.bass(pairs(name))))
+            show(f"{name}: {label}", mean_scores(some, process))
+        show(f"{name}: clean in, PESQ and level", *map(spread, scenes.clean_speech(some).T))
+        show(f"{name}: answer 18 dB quieter", spread(scenes.second_talker(some, 18, False)))
+        show(f"{name}: distant answer", spread(scenes.second_talker(some, 10, True)))
+        show(f"{name}: bass", spread(scenes.bass(some)))
     for snr in (100, 30, 15):
         show(f"treble at {snr} dB SNR", spread(scenes.treble(snr)))
     for kind in ("babble", "car", "street"):
-        show(f"telephone, {kind}: gains", scenes.telephone(pairs("vbdemand"), kind))
+        show(f"telephone, {kind}: gains", scenes.telephone(pairs("vbdemand")[::5], kind))
 
 
 def methods():

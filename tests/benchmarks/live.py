@@ -1,4 +1,4 @@
-"""The figures of docs/live.md: python -m tests.benchmarks.live [frames] [lasting] [filter]"""
+"""The figures of live-ekf: python -m tests.benchmarks.live [frames] [lasting] [start] [filter]"""
 
 import sys
 import time
@@ -33,10 +33,16 @@ def lasting(minutes=2):
     starts = {"first": 0, "second": size, "late": 3 * size + len(between), "after silence": -size}
     for label, start in starts.items():
         show(f"a clip heard {label}", scores(clean, out[start:][:size]))
-    noise = (noisy - clean)[: 2 * RATE]
-    quiet = enhance(noise, RATE, **LIVE)
-    falls = [decibels(noise[at : at + 4000], quiet[at : at + 4000]) for at in range(0, RATE, 4000)]
-    show("noise falls in the first four quarter seconds", falls)
+
+
+def start():
+    falls = []
+    for clean, noisy in pairs("dns2020"):
+        noise = (noisy - clean)[:RATE]
+        parts = (np.split(x, 4) for x in (noise, enhance(noise, RATE, **LIVE)))
+        falls.append([decibels(*pair) for pair in zip(*parts, strict=True)])
+    show("noise alone, in each quarter of the first second: median fall", np.median(falls, 0))
+    show("… and the least", np.min(falls, 0))
 
 
 def filter():
@@ -49,6 +55,6 @@ def filter():
 if __name__ == "__main__":
     if not DEV.is_dir():
         sys.exit(f"These figures need the development recordings in {DEV}.")
-    parts = {part.__name__: part for part in (frames, lasting, filter)}
+    parts = {part.__name__: part for part in (frames, lasting, start, filter)}
     for name in sys.argv[1:] or parts:
         parts[name]()

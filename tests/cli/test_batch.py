@@ -217,7 +217,7 @@ def test_a_damaged_or_unwritable_cache_still_runs(cli):
         assert run("cache") == (True, expected)
         assert run("cache") == (False, expected)
     read_only_install = (
-        "jit.__file__ = 'noisy.wav'; open('__pycache__', 'w')"  # Permissions do not stop root.
+        "jit.__file__ = 'compute/jit.py'; open('__pycache__', 'w')"  # Permissions do not stop root.
     )
     assert run("clean.wav/cache", read_only_install)[1] == expected
 

@@ -126,7 +126,7 @@ def test_model_files(tmp_path, kind):
 
 
 def test_model_files_that_are_newer_huge_or_pickled(cli):
-    np.savez("newer.npz", header=json.dumps({"format_version": 2, "structure": "nar"}))
+    np.savez("newer.npz", header=json.dumps({"format_version": 3, "structure": "nar"}))
     cli.refuses("enhance noisy.wav --model newer.npz", saying="Upgrade neuroekf")
     np.savez("pickled.npz", header=np.array([{}], object))
     claim = io.BytesIO()

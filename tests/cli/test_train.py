@@ -93,6 +93,12 @@ def test_narrow_band_speech_gets_a_line_and_teaches_no_treble(cli, noise):
 
 
 @needs("torch")
+def test_the_live_model_can_be_adapted(cli, noise):
+    cli(f"{TRAIN} --start live --steps 1")
+    assert cli.json("enhance noisy.wav --model m.npz")["method"] == "live-ekf"
+
+
+@needs("torch")
 def test_what_cannot_be_trained_on(cli, noise):
     os.mkdir("empty")
     cli.refuses("train --speech empty --noise noise -o m.npz", saying="empty: there is no audio")

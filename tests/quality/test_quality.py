@@ -14,7 +14,7 @@ pytestmark = [needs_shared, needs("pesq")]
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("vbdemand", [2.93, 0.938, 18.9]), ("dns2020", [2.85, 0.961, 16.6])]
+    ("name", "least"), [("vbdemand", [2.96, 0.938, 18.9]), ("dns2020", [2.81, 0.961, 16.4])]
 )
 def test_the_default_on_real_noise(name, least):
     assert (mean_scores(pairs(name), denoiser()) >= least).all()
@@ -27,6 +27,11 @@ def test_the_default_at_48_khz():
         quality = scenes.scores(*(soxr.resample(x, 48000, 16000) for x in (clean, out)))[0]
         results.append((quality, sounds.treble_snr(clean, out, 48000)))
     assert (np.mean(results, 0) >= [3.17, 11]).all()
+
+
+def test_the_live_method_on_real_noise():
+    found = mean_scores(pairs("vbdemand")[::4], denoiser(method="live-ekf"))
+    assert (found >= [2.67, 0.91, 18.5]).all()
 
 
 def test_laughter_whispers_and_song_are_kept():

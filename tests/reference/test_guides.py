@@ -15,6 +15,7 @@ from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks import graph
 from neuroekf_cli.networks.features import Window, to_bands
 from neuroekf_cli.networks.guide import Guide, Pass
+from neuroekf_cli.networks.running import RunningFeatures
 from neuroekf_cli.networks.spec import GUIDE_1, GUIDE_2, SPECS
 from tests.support import ROOT, decibels, needs, sample
 
@@ -167,3 +168,26 @@ def test_a_sample_of_the_noise_sets_the_floor(cli):
         cli(f"enhance noisy.wav --noise {name}.wav -o {name}-out.wav")
         kept[name] = sf.read(f"{name}-out.wav")[0]
     assert decibels(kept["same"], kept["loud"]) > 0.05
+
+
+def test_running_features_follow_their_definitions():
+    swelling = np.random.default_rng(0).normal(size=16000 * 5) * np.geomspace(1, 0.1, 16000 * 5)
+    spectra = spectra_of(swelling, 16000)[:300]
+    running = RunningFeatures()
+    ours = np.concatenate([running(piece) for piece in np.split(spectra, [1, 7])])[..., :256]
+    amplitude, usual, smoothed, history = 0, 0, 0, []
+    for count, power in enumerate(np.abs(spectra[:, 0, :256].astype(complex)) ** 2, 1):
+        amplitude += (power[2:].mean() ** 0.5 - amplitude) / min(count, 125)
+        level = 2 * amplitude**2
+        logs = np.log(power + 1e-8 * level)
+        usual += (logs - usual) / min(count, 125)
+        near = np.r_[power[0], np.convolve(power, np.ones(3) / 3, "valid"), power[-1]]
+        smoothed += (near - smoothed) / min(count, 5)
+        history.append(smoothed.copy())
+        floor = np.log(np.min(history[min(count - 1, max(3, count // 64 * 64 - 193)) :], 0)) + 0.6
+        expected = [
+            (logs - np.log(level)) / 4 + 1,
+            (logs - usual) / 2.5,
+            np.clip((logs - floor) / 4, -1, 2.5),
+        ]
+        assert_allclose(ours[count - 1, [0, 1, 5]], expected, atol=2e-3)

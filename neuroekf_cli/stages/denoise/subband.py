@@ -1,4 +1,4 @@
-"""`subband-ekf`: a NAR-EKF in each frequency band, guided by a network."""
+"""`subband-ekf` and `live-ekf`: a NAR-EKF in each frequency band, guided by a network."""
 
 from __future__ import annotations
 
