@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 
 # `--quick` runs these files, but for the tests marked slow.
 QUICK = {
-    *("test_project", "test_python", "test_released", "test_stages", "test_filter_functions"),
+    *("test_project", "test_python", "test_released", "test_filter_functions"),
     *("test_dsp", "test_ekf", "test_kalman", "test_linear_filters", "test_loudness"),
     *("test_kernels", "test_restoration", "test_enhance"),
 }
