@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neuroekf_cli.dsp.blocks import between
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.dsp.delay import find_delay
 from neuroekf_cli.dsp.resample import resample_blocks
@@ -47,14 +48,7 @@ class Recording(NamedTuple):
         size = max(1, _BLOCK_SAMPLES // self.channels)
         for at in range(start, 0, size):
             yield np.zeros((min(size, -at), self.channels))
-        position = 0
-        for block in self.blocks():
-            part = block[max(0, start - position) : None if end is None else end - position]
-            position += len(block)
-            if len(part):
-                yield part
-            if end is not None and position >= end:
-                return
+        yield from between(self.blocks(), start, end)
 
 
 def openings(first: Recording, second: Recording) -> tuple[np.ndarray, np.ndarray]:
