@@ -138,7 +138,8 @@ def _summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
     type=float,
     metavar="DB",
     help="Turn nothing down by more than this. 0 turns denoising off.  "
-    f"[default: {METHODS[DEFAULT_METHOD].max_reduction:g}; see `neuroekf methods`]",
+    f"[default: up to {METHODS[DEFAULT_METHOD].max_reduction:g}, as the noise needs; "
+    "see `neuroekf methods`]",
 )
 @click.option(
     "--noise", metavar="FILE|START-END", help="Noise alone: a file, or a stretch of the input."

@@ -27,7 +27,8 @@ def _described(method: Method) -> dict[str, Any]:
 
 def _lines(method: Method) -> Iterator[str]:
     facts = [f"delay on a pipe {method.delay_ms} ms"]
-    facts += [f"--max-reduction {method.max_reduction:g}"] if method.max_reduction else []
+    limit = "--max-reduction" + " up to" * method.limit_adapts
+    facts += [f"{limit} {method.max_reduction:g}"] if method.max_reduction else []
     facts += [f"--lag {method.lag_ms:g}"] if method.lag_ms else []
     facts += [f"--model {' or '.join(method.structures)}"] if method.structures else []
     yield f"{method.name}{' (default)' * (method.name == DEFAULT_METHOD)}: {method.summary}"

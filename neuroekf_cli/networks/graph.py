@@ -4,11 +4,18 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from neuroekf_cli.io.model_file import ModelFile
+from neuroekf_cli.networks.features import FEATURES
+from neuroekf_cli.networks.spec import BANDS
+
+if TYPE_CHECKING:
+    from onnxruntime import InferenceSession
 
 GRAPHS = Path(__file__).with_name("graphs")
 
@@ -38,18 +45,50 @@ class Graph:
         self._weights = [onnxruntime.OrtValue.ortvalue_from_numpy(w) for w in weights.values()]
         options.add_external_initializers(list(weights), self._weights)
         self._session = onnxruntime.InferenceSession(
-            (GRAPHS / f"{architecture}.onnx").read_bytes(), options, ["CPUExecutionProvider"]
+            (GRAPHS / f"{architecture}.onnx").read_bytes(),
+            options,
+            ["CPUExecutionProvider"],
+            # For a single frame, the reshaping around this fusion costs more than it saves.
+            disabled_optimizers=["MatMulAddFusion"] if self._state_shapes else None,
         )
 
-    def first_state(self) -> dict[str, np.ndarray]:
-        return {name: np.zeros(shape, np.float32) for name, shape in self._state_shapes.items()}
+    def runner(self) -> Callable[[np.ndarray], list[np.ndarray]]:
+        """From the features of successive frames to the spec's outputs, each (frames, bands)."""
+        if self._state_shapes:
+            return _Stepper(self._session, self._state_shapes)
+        return lambda features: [
+            output[:, 0] for output in self._session.run(None, {"features": features[:, None]})
+        ]
 
-    def __call__(self, features: np.ndarray, state: dict[str, np.ndarray]) -> list[np.ndarray]:
-        """The spec's outputs, each (frames, bands). `state` is brought up to date."""
-        if state and len(features) > 1:  # A graph that carries a state takes one frame.
-            frames = [self(frame[None], state) for frame in features]
-            return [np.concatenate(output) for output in zip(*frames, strict=True)]
-        results = self._session.run(None, {"features": features[:, None], **state})
-        count = len(results) - len(state)
-        state.update(zip(list(state), results[count:], strict=True))
-        return [result[:, 0] for result in results[:count]]
+
+class _Stepper:
+    """Runs a graph that takes one frame and carries a state, in arrays that are bound once.
+
+    Two sets of state take turns as input and output, so nothing is allocated or converted.
+    """
+
+    def __init__(self, session: InferenceSession, shapes: dict[str, list[int]]) -> None:
+        self._session = session
+        names = [output.name for output in session.get_outputs()][: -len(shapes)]
+        self._frame = np.zeros((1, 1, FEATURES, BANDS), np.float32)
+        self._results = np.zeros((len(names), 1, 1, BANDS), np.float32)
+        self._states = [{k: np.zeros(shape, "f") for k, shape in shapes.items()} for _ in range(2)]
+        self._bindings = [session.io_binding() for _ in range(2)]
+        for binding, now, later in zip(
+            self._bindings, self._states, self._states[::-1], strict=True
+        ):
+            inputs = {"features": self._frame} | now
+            outputs = dict(zip(names, self._results, strict=True))
+            outputs |= {f"next_{name}": array for name, array in later.items()}
+            for bind, arrays in ((binding.bind_input, inputs), (binding.bind_output, outputs)):
+                for name, array in arrays.items():
+                    bind(name, "cpu", 0, np.float32, array.shape, array.ctypes.data)
+
+    def __call__(self, features: np.ndarray) -> list[np.ndarray]:
+        outputs = np.empty((len(self._results), len(features), BANDS), np.float32)
+        for t, frame in enumerate(features):
+            self._frame[0, 0] = frame
+            self._session.run_with_iobinding(self._bindings[0])
+            self._bindings.reverse()
+            outputs[:, t] = self._results[:, 0, 0]
+        return list(outputs)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuroekf_cli.estimation.nonlinear.bin_ekf import BinFilter
+from neuroekf_cli.estimation.nonlinear.bin_ekf import ORDER, BinFilter
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks.features import MAGNITUDE
 from neuroekf_cli.networks.graph import Graph
-from neuroekf_cli.networks.spec import COMPRESSION, ORDER, spec_of
+from neuroekf_cli.networks.spec import COMPRESSION, spec_of
 
 _LEAST = np.float32(1e-2)  # Of a compressed gain: −133 dB.
 
@@ -44,11 +44,11 @@ class Pass:
 
     def __init__(self, guide: Guide, lag: int | None) -> None:
         self._guide, self._lag = guide, lag
-        self._state, self._filter = guide.graph.first_state(), BinFilter(*guide.nar)
+        self._network, self._filter = guide.graph.runner(), BinFilter(*guide.nar)
 
     def __call__(self, features: np.ndarray) -> Gains:
         spec = self._guide.spec
-        outputs = dict(zip(spec.outputs, self._guide.graph(features, self._state), strict=True))
+        outputs = dict(zip(spec.outputs, self._network(features), strict=True))
         gain = outputs["mask"]
         if self._lag is not None:
             noisy = features[:, MAGNITUDE, : spec.band_count]

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroekf_cli.dsp.stft import Stft
+from neuroekf_cli.estimation.nonlinear.bin_ekf import ORDER
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks.features import to_bands
 from neuroekf_cli.networks.frames import Frames
 from neuroekf_cli.networks.guide import guide_for
-from neuroekf_cli.networks.spec import ORDER
 from neuroekf_cli.networks.windows import Windows
 
 _PIECE = 1 << 21  # Bins of all channels that are handed over at once.
@@ -51,6 +51,7 @@ class Listener:
             if guide.spec.causal
             else Windows(guide, lag, floor, threads if channels * hop <= _THREADED else 1)
         )
+        self.looks_ahead = not guide.spec.causal
         self.latency = (self._source.latency + 2) * hop
         self.period, self.history = self._source.period * hop, self._source.history * hop
         self._piece = max(1, _PIECE // (channels * hop))

@@ -12,7 +12,6 @@ BINS = 256  # Each of these, up to 8 kHz, is a band of its own.
 TREBLE_BANDS, TREBLE_WIDTH = 64, 8  # From there to 24 kHz, and the bins in each.
 BANDS = BINS + TREBLE_BANDS
 COMPRESSION = 0.3  # The filter works on magnitude to this power.
-ORDER = 5  # Inputs, and tanh units, of the NAR model. The smoothing lag is one less.
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,11 @@ class Spec:
     @property
     def causal(self) -> bool:
         return self.look_ahead_frames == 0
+
+    @property
+    def removes_faint_noise(self) -> bool:
+        """The first guide was taught to leave it, and keeps the results it was released with."""
+        return self.architecture != "guide-1"
 
     @property
     def structure(self) -> str:

@@ -16,7 +16,6 @@ from neuroekf_cli.networks import faint
 from neuroekf_cli.networks.bins import for_bins
 from neuroekf_cli.networks.features import Window
 from neuroekf_cli.networks.guide import Gains, Guide, Pass
-from neuroekf_cli.networks.spec import GUIDE_1
 
 _OVERLAP = 32  # Frames.
 _FADE_IN = ((np.arange(_OVERLAP, dtype=np.float32) + 0.5) / _OVERLAP)[:, None]
@@ -48,7 +47,7 @@ class Windows:
     def _gains(self, spectra: np.ndarray, window: Window, floor: np.ndarray) -> Gains:
         features = window.features(floor)
         gains = Pass(self._guide, self._lag)(features)
-        if self._guide.spec != GUIDE_1:  # Its results stay as they were released.
+        if self._guide.spec.removes_faint_noise:
             ceiling = faint.ceiling(features)
             for gain in gains:
                 np.minimum(gain, ceiling, out=gain)

@@ -18,6 +18,7 @@ from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.errors import NeuroEKFError, SettingError
 from neuroekf_cli.io import model_file
 from neuroekf_cli.io.model_file import ModelFile
+from neuroekf_cli.networks.spec import spec_of
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.protocol import NoiseSample, Setup, Stage
 from neuroekf_cli.stages.registry import (
@@ -31,6 +32,8 @@ from neuroekf_cli.stages.registry import (
 )
 from neuroekf_cli.stages.settings import Settings
 from neuroekf_cli.stages.wrappers import EachChannel, PassShort
+
+_FIRST_GUIDES_LIMIT = 30.0
 
 
 @cache
@@ -93,6 +96,17 @@ def _choose_steps(preset: Preset, given: Mapping[str, float | bool | None]) -> d
     return chosen
 
 
+def _choose_limit(
+    asked: float | None, method: Method, model: ModelFile | None
+) -> tuple[float | None, bool]:
+    """The most reduction, and whether it adapts to the noise."""
+    if asked is not None:
+        return None if asked == math.inf else asked, False
+    if method.limit_adapts and model and not spec_of(model).removes_faint_noise:
+        return _FIRST_GUIDES_LIMIT, False
+    return method.max_reduction, method.limit_adapts
+
+
 def _build(module: str, setup: Setup[Settings], each_channel: bool) -> Stage:
     create = importlib.import_module(f"neuroekf_cli.stages.{module}").create
     if setup.channels == 1 or not each_channel:
@@ -113,6 +127,7 @@ class Options:
     method: Method
     settings: Settings
     max_reduction: float | None
+    limit_adapts: bool  # `max_reduction` is reached only under loud noise.
     lag_ms: float | None
     own_model: ModelFile | None
     noise_var: float | None
@@ -146,12 +161,11 @@ class Options:
             raise SettingError("--noise-var must be a variance above 0, with full scale at 1.")
         if noise_var is not None and has_noise:
             raise SettingError("Give --noise or --noise-var, not both.")
-        reductions = (max_reduction, base.max_reduction, chosen.max_reduction, math.inf)
-        reduction = next(value for value in reductions if value is not None)
+        asked = base.max_reduction if max_reduction is None else max_reduction
         return cls(
             chosen,
             chosen.settings.parsed(settings or {}, chosen.name),
-            None if reduction == math.inf else reduction,
+            *_choose_limit(asked, chosen, model),
             chosen.lag_ms if lag is None else lag,
             model,
             noise_var,
@@ -184,6 +198,7 @@ class Options:
             "model_sha256": self.model.sha256 if self.model else None,
             "settings": {
                 "max_reduction": self.max_reduction,
+                "limit_adapts": self.limit_adapts,
                 "lag": self.lag_ms,
                 "noise_var": self.noise_var,
                 "separate_channels": self.separate_channels,
@@ -203,6 +218,7 @@ class Options:
             )
         floor = 0.0 if self.max_reduction is None else 10 ** (-self.max_reduction / 20)
         setup = replace(base, settings=self.settings, floor=floor, lag_ms=self.lag_ms, model=model)
+        setup = replace(setup, floor_adapts=self.limit_adapts)
         apart = self.method.each_channel or self.separate_channels
         stage = _build(f"denoise.{self.method.module}", setup, apart)
         return PassShort(stage, 2 * stft.hop_size(base.rate), base.channels)

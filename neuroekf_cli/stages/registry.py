@@ -27,6 +27,7 @@ class Method:
     structures: tuple[str, ...] = ()  # Of the models it takes.
     shipped: str | None = None  # The model it uses unless given one.
     each_channel: bool = False  # It takes one channel at a time.
+    limit_adapts: bool = False  # Its own `max_reduction` is reached only under loud noise.
 
     @property
     def keys(self) -> dict[str, Key]:
@@ -86,7 +87,8 @@ _METHODS = (
         "subband",
         4128,
         settings.Guided,
-        max_reduction=30.0,
+        max_reduction=60.0,
+        limit_adapts=True,
         lag_ms=64.0,
         structures=("guide",),
         shipped="subband.npz",
@@ -97,7 +99,8 @@ _METHODS = (
         "subband",
         32,
         settings.Guided,
-        max_reduction=30.0,
+        max_reduction=60.0,
+        limit_adapts=True,
         structures=("live-guide",),
         shipped="live.npz",
     ),

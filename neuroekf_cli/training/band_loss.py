@@ -29,9 +29,16 @@ def treble_loss(gain: Tensor, powers: Tensor) -> Tensor:
     noisy, voice, cross = powers[:3, :, :, BINS:]
     spectral, waveform = _errors(gain[..., BINS:], noisy, voice, cross)
     weight = torch.linspace(1.6, 0.2, TREBLE_BANDS, device=gain.device)
-    least = 1e-3 * (noisy * weight).mean((0, 2)) + 1e-4
-    decibels = 10 * torch.log10(1 + (waveform * weight).mean((0, 2)) / least)
-    return 0.6 * (spectral * weight).mean() + 0.003 * decibels.mean()
+
+    def decibels(error: Tensor, least: Tensor) -> Tensor:
+        """Clip by clip, so that weak treble counts as much as strong."""
+        return 10 * torch.log10(1 + (error * weight).mean((0, 2)) / (least * weight).mean((0, 2)))
+
+    return (
+        0.3 * (spectral * weight).mean()
+        + 0.002 * decibels(spectral, 0.01 * _compressed(noisy) ** 2 + 1e-4).mean()
+        + 0.004 * decibels(waveform, 1e-3 * noisy + 3e-5).mean()
+    )
 
 
 def pause_loss(gain: Tensor, powers: Tensor) -> Tensor:

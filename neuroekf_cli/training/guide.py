@@ -26,8 +26,8 @@ def patches(low: Tensor) -> Tensor:
     frames, batch, features = low.shape[:3]
     runs = low.split([rows * bins for rows, bins in ROW_RUNS], -1)
     pooled = [
-        run.reshape(frames, batch, features, *size).mean(-1)
-        for run, size in zip(runs, ROW_RUNS, strict=True)
+        run.reshape(frames, batch, features, rows, bins).mean(-1) if bins > 1 else run
+        for run, (rows, bins) in zip(runs, ROW_RUNS, strict=True)
     ]
     rows = pad(torch.cat(pooled, -1), (PATCH // 2, PATCH // 2)).transpose(2, 3)
     halves = rows.reshape(frames, batch, PATCHES + 1, -1)
@@ -42,7 +42,7 @@ def per_row(decoded: Tensor, rows: int) -> Tensor:
 def per_bin(rows: Tensor) -> Tensor:
     runs = rows.split([count for count, _ in ROW_RUNS], -1)
     spread = [
-        run[..., None].expand(-1, -1, -1, -1, bins).flatten(3)
+        run[..., None].expand(-1, -1, -1, -1, bins).flatten(3) if bins > 1 else run
         for run, (_, bins) in zip(runs, ROW_RUNS, strict=True)
     ]
     return torch.cat(spread, -1)

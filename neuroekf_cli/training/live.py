@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from neuroekf_cli.networks.features import EXCESS, OVER_FLOOR
+from neuroekf_cli.networks.features import EXCESS, FEATURES, OVER_FLOOR
 from neuroekf_cli.networks.spec import BINS
 from neuroekf_cli.training import guide
 from neuroekf_cli.training.guide import FINE, PATCH, PATCHES, ROWS, TREBLE_PATCHES, WIDTH
@@ -22,23 +22,32 @@ _SQUEEZED, _WIDE = 16, 192
 _KEPT = 0.99
 
 
-class _Memory(nn.Module):
-    """Two LSTMs side by side, both forwards, which can inherit from the halves of a two-way one."""
+_Cells = tuple[Tensor, Tensor]  # h and c, each (2, sequences, width / 2).
+
+
+class _Memory(nn.LSTM):
+    """A two-way LSTM whose second half also runs forwards.
+
+    For a single frame the direction makes no difference, so the graph needs only one node.
+    """
 
     def __init__(self, width: int) -> None:
-        super().__init__()
-        self.halves = nn.ModuleList(nn.LSTM(width, width // 2) for _ in range(2))
+        super().__init__(width, width // 2, bidirectional=True)
 
     @torch.compiler.disable
-    def forward(self, x: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
-        """`state` is h and c of each half: (4, sequences, width / 2)."""
-        outputs, carried = [], []
-        for half, lstm in enumerate(self.halves):
-            start = None if state is None else state[2 * half : 2 * half + 2].split(1)
-            output, (h, c) = lstm(x, start)
-            outputs.append(output)
-            carried += [h, _KEPT * c]
-        return torch.cat(outputs, -1), torch.cat(carried)
+    def advance(self, x: Tensor, state: _Cells | None) -> tuple[Tensor, _Cells]:
+        if len(x) == 1:
+            output, (h, c) = self(x, state)
+            return output, (h, _KEPT * c)
+        state = state or (x.new_zeros(2, x.shape[1], self.hidden_size),) * 2
+        halves = [
+            torch.lstm(
+                x, [part[half, None] for part in state], [*weights], True, 1, 0, True, False, False
+            )
+            for half, weights in enumerate(self.all_weights)
+        ]
+        outputs, h, c = zip(*halves, strict=True)
+        return torch.cat(outputs, -1), (torch.cat(h), _KEPT * torch.cat(c))
 
 
 class _Time(nn.Module):
@@ -46,8 +55,8 @@ class _Time(nn.Module):
         super().__init__()
         self.lstm, self.out = _Memory(width), quiet(width, width)
 
-    def forward(self, x: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
-        remembered, state = self.lstm(normalised(x).flatten(1, 2), state)
+    def forward(self, x: Tensor, state: _Cells | None) -> tuple[Tensor, _Cells]:
+        remembered, state = self.lstm.advance(normalised(x).flatten(1, 2), state)
         return x + self.out(remembered.view_as(x)), state
 
 
@@ -58,23 +67,22 @@ class _Whole(nn.Module):
         self.down, self.lstm = nn.Linear(PATCHES * _SQUEEZED, _WIDE), _Memory(_WIDE)
         self.up, self.out = nn.Linear(_WIDE, PATCHES * _SQUEEZED), quiet(_SQUEEZED, WIDTH)
 
-    def forward(self, x: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+    def forward(self, x: Tensor, state: _Cells | None) -> tuple[Tensor, _Cells]:
         whole = normalised(self.down(self.squeeze(normalised(x)).flatten(2)))
-        remembered, state = self.lstm(whole, state)
+        remembered, state = self.lstm.advance(whole, state)
         spread = self.up(whole + remembered).reshape(*x.shape[:3], _SQUEEZED)
         return x + self.out(spread), state
 
 
 def _with_previous(x: Tensor, previous: Tensor | None) -> Tensor:
     first = torch.zeros_like(x[:1]) if previous is None else previous
-    return torch.cat([torch.cat([first, x])[:-1], x], -1)
+    return torch.cat([first if len(x) == 1 else torch.cat([first, x[:-1]]), x], -1)
 
 
 class Live1(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.encode = nn.Linear(2 * PATCH * OVER_FLOOR, FINE)
-        self.encode_floor = quiet(2 * PATCH, FINE)
+        self.encode = nn.Linear(2 * PATCH * FEATURES, FINE)
         self.position = nn.Parameter(torch.zeros(PATCHES * FINE))
         self.down = nn.Linear(2 * FINE, WIDTH)
         self.treble = guide.Treble(5, _Time(FINE))
@@ -90,51 +98,53 @@ class Live1(nn.Module):
             ]
         )
         self.up, self.merge = nn.Linear(WIDTH, FINE), nn.Linear(2 * FINE, WIDTH)
-        self.decode, self.decode_floor = quiet(WIDTH, PATCH * 4), quiet(WIDTH, PATCH)
+        self.decode = quiet(WIDTH, PATCH * 5)
 
     @staticmethod
     def first_state() -> dict[str, Tensor]:
         """For one stream, in the order that `forward` takes."""
-        shapes = {
+        shapes: dict[str, tuple[int, ...]] = {
             "fine": (1, 1, PATCHES, FINE),
             "treble": (1, 1, TREBLE_PATCHES * FINE),
-            "early": (4, PATCHES, WIDTH // 2),
-            "whole": (4, 1, _WIDE // 2),
-            "late": (4, PATCHES, WIDTH // 2),
-            "high": (4, TREBLE_PATCHES, FINE // 2),
         }
+        for name, sequences, width in (
+            ("early", PATCHES, WIDTH),
+            ("whole", 1, _WIDE),
+            ("late", PATCHES, WIDTH),
+            ("high", TREBLE_PATCHES, FINE),
+        ):
+            shapes |= {f"{name}_{part}": (2, sequences, width // 2) for part in "hc"}
         return {name: torch.zeros(shape) for name, shape in shapes.items()}
 
     @staticmethod
     def inherited(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The arrays of a guide that looks ahead, under the names and in the shapes used here."""
-        found = {}
-        for name, array in arrays.items():
-            if ".lstm." in name and ".halves." not in name and ".trunk.2." not in name:
-                half = int(name.endswith("_reverse"))
-                name = name.removesuffix("_reverse").replace(".lstm.", f".lstm.halves.{half}.")
-            elif name.startswith("guide.up."):
-                array = array[-FINE:]  # For the later frame of a pair.
-            elif name.startswith("guide.treble.decode."):
-                rows = array.reshape(guide.TREBLE_PATCH, -1, *array.shape[1:])
-                array = rows[:, :5].reshape(-1, *array.shape[1:])  # Without the dry voice.
-            found[name] = array
-        return found
+        """The arrays of a guide that looks ahead, in the shapes used here."""
+        found = {name.removeprefix("guide."): array for name, array in arrays.items()}
+        low = found["encode.weight"].reshape(FINE, 2 * PATCH, -1)
+        floor = found.get("encode_floor.weight", 0 * low[..., 0])[..., None]
+        found["encode.weight"] = np.concatenate([low, floor], 2).reshape(FINE, -1)
+        found["encode.bias"] = found["encode.bias"] + found.get("encode_floor.bias", 0)
+        for kind in ("weight", "bias"):
+            found[f"up.{kind}"] = found[f"up.{kind}"][-FINE:]  # For the later frame of a pair.
+            inputs = found[f"decode.{kind}"].shape[1:]
+            rows = found[f"decode.{kind}"].reshape(PATCH, -1, *inputs)
+            floor = found.get(f"decode_floor.{kind}", 0 * rows[:, 0])[:, None]
+            found[f"decode.{kind}"] = np.concatenate([rows, floor], 1).reshape(-1, *inputs)
+            if (treble := found.get(f"treble.decode.{kind}")) is not None:
+                rows = treble.reshape(guide.TREBLE_PATCH, -1, *treble.shape[1:])[:, :5]  # Not dry.
+                found[f"treble.decode.{kind}"] = rows.reshape(-1, *treble.shape[1:])
+        return arrays | {f"guide.{name}": array for name, array in found.items()}
 
     def _front(self, features: Tensor, *previous: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        low, floor = (
-            guide.patches(part[..., :BINS]).to(self.position.dtype)
-            for part in features.split(OVER_FLOOR, 2)
-        )
-        fine = silu(self.encode(low) + self.encode_floor(floor) + self.position.view(PATCHES, FINE))
+        low = guide.patches(features[..., :BINS]).to(self.position.dtype)
+        fine = silu(self.encode(low) + self.position.view(PATCHES, FINE))
         treble = self.treble.encoded(features)
         hint = 0.3 * self.from_treble(_with_previous(treble.flatten(2), previous[1]))
         return self.down(_with_previous(fine, previous[0])) + hint[:, :, None], fine, treble
 
     def _middle(self, x: Tensor, fine: Tensor, treble: Tensor) -> tuple[Tensor, Tensor]:
         merged = silu(self.merge(torch.cat([self.up(normalised(x)), fine], -1)))
-        rows = [guide.per_row(part(merged), ROWS) for part in (self.decode, self.decode_floor)]
-        return torch.cat(rows), self.treble.informed(treble, merged)
+        return guide.per_row(self.decode(merged), ROWS), self.treble.informed(treble, merged)
 
     def _back(self, rows: Tensor, treble: Tensor, features: Tensor) -> tuple[Tensor, ...]:
         both = torch.cat([guide.per_bin(rows), self.treble.rows(treble)], -1)
@@ -143,15 +153,16 @@ class Live1(nn.Module):
         return guide.mask(offset, slope, features[:, :, EXCESS]), *guide.variances(log_q, log_r)
 
     def forward(self, features: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-        last_fine, last_treble, *memories = state or [None] * 6
+        last_fine, last_treble = state[:2] or (None, None)
+        memories = iter(zip(state[2::2], state[3::2], strict=True))
         x, fine, treble = self._front(features, last_fine, last_treble)
         carried = [fine[-1:], treble[-1:].flatten(2)]
         for layer in self.trunk:
             if isinstance(layer, _Time | _Whole):
-                x, memory = layer(x, memories.pop(0))
-                carried.append(memory)
+                x, memory = layer(x, next(memories, None))
+                carried += memory
             else:
                 x = layer(x)
         rows, treble = self._middle(x, fine, treble)
-        treble, memory = self.treble.time(treble, memories.pop(0))
-        return *self._back(rows, treble, features), *carried, memory
+        treble, memory = self.treble.time(treble, next(memories, None))
+        return *self._back(rows, treble, features), *carried, *memory

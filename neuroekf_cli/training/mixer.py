@@ -18,8 +18,9 @@ from neuroekf_cli.training.spectra import HZ, OCTAVES, SIZE, curve, level, rippl
 
 _SNR_RANGES = ((-4, 8), (3, 21), (18, 32), (28, 55), (55, 80))
 _SNR_SHARES = (0.18, 0.57, 0.11, 0.11, 0.03)
-_OTHER_SOUNDS = 0.10  # The share of talkers who laugh, sing, whisper or shout.
-_HELD_NOTES = 0.025
+_OTHER_SOUNDS = 0.08  # The share of talkers who laugh, sing, whisper or shout.
+_HELD_NOTES = 0.02
+_GIVEN_TREBLE = 0.65
 # Each kind of noise, and its share among all noises and among steady ones.
 _KINDS = {
     "recorded": (0.62, 0.15),
@@ -75,8 +76,11 @@ class Mixer:
         bass -= 20 * np.clip(1.5 - OCTAVES, 0, 1)  # Below any voice's pitch.
         tilt = rng.normal(-0.2, 1.2) * np.maximum(OCTAVES - 4, 0)
         plain = spectrum_of(samples)
+        if self._chance(_GIVEN_TREBLE):
+            wider = spectra.with_treble(plain, rng)
+            self._treble, plain = self._treble or wider is not plain, wider
         shaped = plain * curve(ripple(rng, 2.5) + bass + tilt)
-        if self._chance(0.12):  # A voice that has been through a codec can sit in full-band hiss.
+        if self._chance(0.08):  # A voice that has been through a codec can sit in full-band hiss.
             shaped *= spectra.low_pass(rng.uniform(7000, 20000))
         both = np.stack(
             [shaped * h for h in spectra.room(rng, self._rooms)] if reverberant else [shaped] * 2

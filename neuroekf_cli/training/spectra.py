@@ -14,6 +14,7 @@ SIZE = FRAMES * HOP
 HZ = np.fft.rfftfreq(SIZE, 1 / RATE).astype(np.float32)
 OCTAVES = np.log2(1 + HZ[::16] / 30)  # Curves are drawn on a coarse grid.
 _LOW = SIZE // 6  # Up to 8 kHz.
+_BLOCK = SIZE // 192  # 250 Hz.
 _EARLY_SECONDS = 0.05
 
 
@@ -44,6 +45,24 @@ def ripple(rng: Generator, spread: float) -> np.ndarray:
 
 def low_pass(top: float, leak: float = 0) -> np.ndarray:
     return np.clip((np.float32(top) - HZ) / 150, np.float32(leak), 1)
+
+
+def with_treble(spectrum: np.ndarray, rng: Generator) -> np.ndarray:
+    """A narrow voice, continued to 24 kHz with shifted copies of its top, which keep its rhythm.
+
+    Real treble is scarce, and a guide that seldom hears any learns to doubt it.
+    """
+    blocks = spectrum[:-1].reshape(-1, _BLOCK)
+    rms = np.sqrt((blocks.real**2 + blocks.imag**2).mean(1)) + np.float32(1e-12)
+    edge = int(np.flatnonzero(rms > 0.06 * np.median(rms[16:26]))[-1]) - 3  # Under the roll-off.
+    if not 26 <= edge < 72:
+        return spectrum
+    tops = np.concatenate([np.arange(edge - width, edge) for width in rng.integers(5, 12, 14)])
+    sources = tops[: len(blocks) - edge]
+    slope = rng.uniform(-0.55, -0.05) + rng.normal(0, 0.7, len(sources))
+    wanted = rms[edge - 4 : edge].mean() * 10 ** (np.cumsum(slope) / 20)
+    added = blocks[sources] * (wanted / rms[sources]).astype(np.float32)[:, None]
+    return np.concatenate([spectrum[: edge * _BLOCK], added.ravel(), spectrum[-1:]])
 
 
 def room(rng: Generator, measured: Clips) -> tuple[np.ndarray, np.ndarray]:

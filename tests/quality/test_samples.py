@@ -36,3 +36,10 @@ def test_light_hiss_falls_evenly(full_band, snr):
 @pytest.mark.parametrize(("pitch", "vibrato"), sounds.NOTES)
 def test_a_held_note_is_kept(pitch, vibrato):
     assert sounds.level_lost(sounds.held_note(pitch, vibrato), 16000).max() < 3
+
+
+def test_loud_noise_falls_further_than_faint_unless_a_limit_is_given(full_band):
+    speech = full_band[0]
+    assert sounds.hiss_falls(speech, 5)[:, 2].min() > 35
+    assert sounds.hiss_falls(speech, 45).max() < 30.5
+    assert sounds.hiss_falls(speech, 5, max_reduction=30).max() < 30.5

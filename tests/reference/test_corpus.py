@@ -11,6 +11,7 @@ import soxr
 
 from corpus import gather, screen
 from corpus.repository import Repository
+from neuroekf_cli.training import spectra
 from tests.support import ROOT, needs, sample, white
 
 SOURCES = tomllib.loads((ROOT / "corpus/sources.toml").read_text("utf-8"))["source"]
@@ -63,3 +64,15 @@ def test_a_whisper_has_no_pitch_and_a_song_has_one():
         for make in (vocoder.whisper, vocoder.song)
     )
     assert whisper < 0.25 and song > 0.7
+
+
+def test_a_narrow_voice_is_given_treble_that_keeps_its_rhythm():
+    voice = np.r_[sample("clean")[16000:40576], np.zeros(24576)]
+    narrow = spectra.spectrum_of(voice)
+    wide = spectra.with_treble(narrow, np.random.default_rng(0))
+    assert np.array_equal(wide[spectra.HZ < 6500], narrow[spectra.HZ < 6500])
+    treble = np.fft.irfft(wide * (spectra.HZ > 9000), norm="forward")
+    speaking, pause = np.split(treble, 2)
+    assert speaking.std() > 1e-3 * voice.std() and pause.std() < 0.1 * speaking.std()
+    telephone = narrow * (spectra.HZ < 3400)
+    assert spectra.with_treble(telephone, np.random.default_rng(0)) is telephone

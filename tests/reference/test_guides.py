@@ -126,6 +126,34 @@ def test_the_second_guide_grows_from_the_first_without_a_change():
     assert_allclose(second[..., :256], first, atol=1e-5)
 
 
+@needs("torch")
+def test_the_live_guide_trains_on_clips_as_it_runs_on_frames(monkeypatch):
+    import torch
+
+    from neuroekf_cli.training import live
+
+    monkeypatch.setattr(live, "_KEPT", 1)
+    torch.manual_seed(0)
+    network, frames = live.Live1().requires_grad_(False), torch.randn(9, 1, 6, 320)
+    state, masks = network.first_state().values(), []
+    for frame in frames.split(1):
+        mask, _, _, *state = network(frame, *state)
+        masks.append(mask)
+    assert_allclose(torch.cat(masks), network(frames)[0], atol=1e-5)
+
+
+@needs("torch")
+@pytest.mark.parametrize("parent", [GUIDE_1, GUIDE_2], ids=["first", "second"])
+def test_the_live_guide_inherits_every_layer_that_its_parent_has(parent):
+    from neuroekf_cli.training.plan import Plan
+    from neuroekf_cli.training.trainer import Trainer
+
+    start = Trainer(Plan(parent.architecture, 1, 1, 0, 0, seed=1)).weights()
+    child = Trainer(Plan("live-1", 1, 1, 0, 0), start).weights()
+    for name in child.keys() & start.keys():
+        assert np.isin(child[name], start[name]).mean() > 0.75, name
+
+
 def changed_model(header=None, **arrays):
     first = model_file.load(FIRST_GUIDE)
     ModelFile(first.header | (header or {}), first.arrays | arrays).save(Path("m.npz"))

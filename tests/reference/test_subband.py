@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from neuroekf_cli.compute import vector_math
 from neuroekf_cli.estimation.nonlinear import bin_ekf
+from neuroekf_cli.stages.denoise import trace
 from tests.reference.textbook import correct, differences
 
 
@@ -52,3 +53,22 @@ def test_bin_filter_carries_its_state():
     carried = bin_ekf.BinFilter(*model)
     pieces = [carried(*piece) for piece in np.split(guidance, [1, 2, 13], 1)]
     assert_array_equal(np.vstack(pieces), bin_ekf.BinFilter(*model)(*guidance))
+
+
+@pytest.mark.parametrize("looks_ahead", [False, True])
+def test_the_trace_lies_a_fixed_way_under_the_voice(looks_ahead):
+    rng = np.random.default_rng(0)
+    frames = 6 * 224
+    spectra = rng.normal(size=(frames, 2, 40, 2)).view(complex)[..., 0]
+    spectra = (spectra * 10 ** rng.uniform(-4, 0, (frames, 1, 1))).astype(np.complex64)
+    gains = np.full((frames, 40), 0.01, np.float32)
+    gains[100:200] = 0.9
+    power = (np.abs(spectra[..., 8:].astype(complex)) ** 2).sum((1, 2))
+    peak = np.maximum.accumulate(0.81 * power * (gains[:, 0] > 0.5))
+    peak[: 224 * looks_ahead] = peak[-1]
+    peak[4 * 224 :] = 0  # Forgotten.
+    wanted = np.sqrt(trace._UNDER_THE_VOICE * peak / power) / (1 - gains[:, 0])
+    expected = np.where(peak > 0, np.clip(wanted, 1e-3, 10**-1.5), 10**-1.5)
+    least = trace.Trace(1e-3, looks_ahead)
+    found = [least(*part) for part in zip(np.split(spectra, 6), np.split(gains, 6), strict=True)]
+    assert_allclose(np.concatenate(found)[:, 0], expected, rtol=1e-4)

@@ -22,7 +22,7 @@ from neuroekf_cli.compute.jit import kernel
 from neuroekf_cli.compute.vector_math import f32, tanh32
 
 DIFFERENCE_STEP = 1e-2
-ORDER = 5  # Inputs, tanh units and states.
+ORDER = 5  # Inputs, tanh units and states. The longest lag is one less.
 
 
 class _Model(NamedTuple):

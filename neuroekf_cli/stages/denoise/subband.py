@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from neuroekf_cli.dsp.stft import FRAME_SECONDS
+from neuroekf_cli.estimation.nonlinear.bin_ekf import ORDER
 from neuroekf_cli.networks.listener import Heard, Listener
-from neuroekf_cli.networks.spec import ORDER
+from neuroekf_cli.stages.denoise.trace import HISTORY, Trace
 from neuroekf_cli.stages.protocol import Setup, Stage
 from neuroekf_cli.stages.settings import Guided
 
@@ -27,7 +28,8 @@ class SubbandDenoiser(Stage):
             setup.known_noise,
         )
         self.latency, self.period = listener.latency, listener.period
-        self.history = listener.history
+        self._trace = Trace(setup.floor, listener.looks_ahead) if setup.floor_adapts else None
+        self.history = listener.history + (HISTORY * listener.stft.hop if self._trace else 0)
         self._floor, self._channels = np.float32(setup.floor), setup.channels
 
     def _filtered(self, ready: list[Heard]) -> np.ndarray:
@@ -35,7 +37,8 @@ class SubbandDenoiser(Stage):
         stft, done = self._listener.stft, 0
         out = np.empty((sum(len(heard.spectra) for heard in ready) * stft.hop, self._channels))
         for spectra, voice, _ in ready:
-            block = stft.synthesise(spectra * np.maximum(voice[:, None], self._floor))
+            floor = self._trace(spectra, voice) if self._trace else self._floor
+            block = stft.synthesise(spectra * np.maximum(voice, floor)[:, None])
             out[done : done + len(block)] = block
             done += len(block)
         return out[:done]

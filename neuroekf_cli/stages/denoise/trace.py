@@ -1,0 +1,52 @@
+"""The default limit on a guide's reduction, which leaves a trace of the noise under the voice.
+
+A fixed limit cannot suit both ends. At 30 dB, loud noise and clicks stay audible. Much deeper,
+faint hiss would fall further in a pause than beside speech, and be heard to come and go.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neuroekf_cli.compute.jit import kernel
+
+_LEAST_REDUCTION = 10 ** (-30 / 20)
+_UNDER_THE_VOICE = 10 ** (-70 / 10)  # In power, against the voice's loudest frame.
+_FIRST_BIN = 8  # 250 Hz. The ear makes little of rumble.
+_STRETCH, _STRETCHES = 224, 4  # The voice is remembered for so many stretches of so many frames.
+HISTORY = _STRETCH * _STRETCHES
+
+
+@kernel
+def _split(parts: np.ndarray, gains: np.ndarray, voice: np.ndarray, noise: np.ndarray) -> None:
+    """Each frame's power that is kept, if that is enough to be a voice, and that is removed."""
+    for t in range(len(parts)):
+        kept, removed = 0.0, 0.0
+        for channel in range(parts.shape[1]):
+            for k in range(_FIRST_BIN, gains.shape[1]):
+                re, im = float(parts[t, channel, 2 * k]), float(parts[t, channel, 2 * k + 1])
+                kept += gains[t, k] ** 2 * (re * re + im * im)
+                removed += (1 - gains[t, k]) ** 2 * (re * re + im * im)
+        voice[t], noise[t] = kept if kept > removed else 0.0, removed
+
+
+class Trace:
+    """With `looks_ahead`, frames that are handed over together know of each other."""
+
+    def __init__(self, deepest: float, looks_ahead: bool) -> None:
+        self._deepest, self._looks_ahead = deepest, looks_ahead
+        self._peaks, self._frames = [0.0] * _STRETCHES, 0
+
+    def __call__(self, spectra: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """The least gain, (frames, 1)."""
+        voice, noise, least = np.empty((3, len(spectra)))
+        _split(np.ascontiguousarray(spectra, np.complex64).view(np.float32), gains, voice, noise)
+        ahead = voice.max() if self._looks_ahead else 0
+        for t, (kept, removed) in enumerate(zip(voice.tolist(), noise.tolist(), strict=True)):
+            if self._frames % _STRETCH == 0:
+                self._peaks = [*self._peaks[1:], 0.0]
+            self._peaks[-1], self._frames = max(self._peaks[-1], kept), self._frames + 1
+            peak = max(ahead, *self._peaks)
+            wanted = (_UNDER_THE_VOICE * peak / removed) ** 0.5 if peak and removed else 1
+            least[t] = max(min(wanted, _LEAST_REDUCTION), self._deepest)
+        return least.astype(np.float32)[:, None]
