@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import product
 
 import torch
@@ -41,9 +42,15 @@ class Enhancer(nn.Module):
         for module in (self.loss, *self.guide.get_submodule("trunk").children()):
             module.compile(dynamic=False)
 
-    def gains(self, features: Tensor, filtered: bool) -> tuple[Tensor, Tensor | None]:
+    def guided(self, features: Tensor) -> Sequence[Tensor]:
+        """The spec's outputs."""
+        return self.guide(features)[: len(self.spec.outputs)]
+
+    def gains(
+        self, outputs: Sequence[Tensor], features: Tensor, filtered: bool
+    ) -> tuple[Tensor, Tensor | None]:
         """On the compressed magnitude: the voice's, and the share of that which is dry."""
-        gain, q, r, *dry = self.guide(features)[: len(self.spec.outputs)]
+        gain, q, r, *dry = outputs
         if filtered:
             y = features[:, :, MAGNITUDE, : self.spec.band_count]
             gain = self.filter(gain * y, q, r, smooth=not self.spec.causal) / y
@@ -77,12 +84,17 @@ class Enhancer(nn.Module):
             )
         return total
 
-    def forward(self, batch: Batch, filtered: bool) -> tuple[Tensor, Tensor, Tensor]:
+    def judged(
+        self, outputs: Sequence[Tensor], batch: Batch, filtered: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The loss, and the samples up to 8 kHz that came out and that were wanted.
 
         That band is judged after resynthesis, which is what people hear.
         """
-        gain, dry = self.gains(batch.features, filtered)
+        gain, dry = self.gains(outputs, batch.features, filtered)
         estimate, voice = self._samples(self._masked(gain, batch.noisy)), self._samples(batch.voice)
         loss = self.loss(self._heard(estimate), self._heard(voice))
         return loss + self._band_losses(gain, dry, batch.powers), estimate, voice
+
+    def forward(self, batch: Batch, filtered: bool) -> tuple[Tensor, Tensor, Tensor]:
+        return self.judged(self.guided(batch.features), batch, filtered)

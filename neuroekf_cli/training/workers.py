@@ -15,6 +15,7 @@ from torch import Tensor
 
 from neuroekf_cli.training.batch import make_batch
 from neuroekf_cli.training.corpus import Corpus
+from neuroekf_cli.training.gradient import balanced
 from neuroekf_cli.training.mixer import Mixer
 from neuroekf_cli.training.model import Enhancer
 from neuroekf_cli.training.plan import Plan
@@ -59,10 +60,9 @@ def _work(
             with torch.no_grad():
                 for own, shared in zip(model.parameters(), weights, strict=True):
                     own.copy_(shared)
-            loss = model(batch, filtered)[0]
-            parts = torch.autograd.grad(loss, list(model.parameters()), materialize_grads=True)
-            gradient.copy_(torch.cat([part.flatten().float() for part in parts]))
-            pipe.send(loss.item())
+            loss, found = balanced(model, batch, filtered)
+            gradient.copy_(found)
+            pipe.send(loss)
 
 
 @contextmanager

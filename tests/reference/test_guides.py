@@ -88,7 +88,8 @@ def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered, monkeypatc
         monkeypatch.setattr(
             theirs.guide, "forward", lambda _: [*map(torch.cat, zip(*stepped, strict=True))]
         )
-    voice, dry = theirs.gains(torch.tensor(features)[:, None], filtered)
+    features = torch.tensor(features)[:, None]
+    voice, dry = theirs.gains(theirs.guided(features), features, filtered)
     voice = voice[:, 0].clamp(1e-2, 1)
     assert_allclose(ours.voice**0.3, voice, atol=2e-4)
     assert_allclose(
@@ -119,10 +120,8 @@ def test_the_second_guide_grows_from_the_first_without_a_change():
     window = Window(spectra_of(sample("noisy")[:45000], 48000))
     features = torch.tensor(window.features(window.floor()))[:, None]
     with torch.no_grad():
-        first, second = (
-            Trainer(Plan(spec.architecture, 1, 1, 0, 0), start).model.gains(features, True)[0]
-            for spec in (GUIDE_1, GUIDE_2)
-        )
+        models = (Trainer(Plan(name, 1, 1, 0, 0), start).model for name in ("guide-1", "guide-2"))
+        first, second = (model.gains(model.guided(features), features, True)[0] for model in models)
     assert_allclose(second[..., :256], first, atol=1e-5)
 
 
