@@ -131,6 +131,7 @@ class Guide2(Guide1):
         self.encode_floor = quiet(2 * PATCH, FINE, 0)
         self.decode_floor = quiet(WIDTH, PATCH, 0)
         self.treble = Treble(7, Time(FINE))
+        self.treble_near, self.treble_across = Conv(FINE, 64), Frequency(FINE)
         self.from_treble = quiet(2 * TREBLE_PATCHES * FINE, WIDTH, 0)
         self.merge_dry, self.decode_dry = nn.Linear(2 * FINE, FINE), quiet(FINE, PATCH * 2)
 
@@ -147,7 +148,7 @@ class Guide2(Guide1):
         dry = self.decode_dry(silu(self.merge_dry(joined)))
         decoded = (self.decode(merged), self.decode_floor(merged), dry)
         rows = torch.cat([per_row(part, ROWS) for part in decoded])
-        return rows, self.treble.informed(treble, merged)
+        return rows, self.treble_near(self.treble.informed(treble, merged))
 
     def _back(self, rows: Tensor, treble: Tensor, features: Tensor) -> tuple[Tensor, ...]:
         both = torch.cat([per_bin(rows), self.treble.rows(treble)], -1)
@@ -159,4 +160,4 @@ class Guide2(Guide1):
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
         x, fine, treble = self._front(features)
         rows, treble = self._middle(self.trunk(x), fine, treble)
-        return self._back(rows, self.treble.time(treble), features)
+        return self._back(rows, self.treble_across(self.treble.time(treble)), features)

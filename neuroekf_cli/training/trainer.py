@@ -20,7 +20,7 @@ from neuroekf_cli.training.plan import Plan
 
 _WARM_UP_STEPS = 60
 _DECAY_SHARE = 0.7  # The rate falls to zero over this last part of the run.
-_NEW_PARTS_PACE = 4  # Layers that the starting model lacks learn this much faster.
+_NEW_PARTS_PACE = 4  # For layers that the starting model lacks, and for the treble's small ones.
 _AVERAGED_STEPS = 100
 
 
@@ -45,7 +45,7 @@ class Trainer:
             named = [
                 (name, parameter)
                 for name, parameter in self.model.named_parameters()
-                if new == (bool(fitting) and name not in fitting)
+                if new == (bool(fitting) and (name not in fitting or ".treble" in name))
             ]
             matrices = [p for name, p in named if p.ndim == 2 and name.startswith("guide.")]
             others = [p for _, p in named if all(p is not matrix for matrix in matrices)]

@@ -153,6 +153,32 @@ def test_the_live_guide_inherits_every_layer_that_its_parent_has(parent):
         assert np.isin(child[name], start[name]).mean() > 0.75, name
 
 
+@needs("torch")
+def test_a_batch_s_gradient_is_its_clips_with_the_outliers_cut_down():
+    import torch
+
+    from neuroekf_cli.training.batch import make_batch
+    from neuroekf_cli.training.gradient import balanced
+    from neuroekf_cli.training.mixer import Example
+    from neuroekf_cli.training.model import Enhancer
+
+    torch.manual_seed(0)
+    model, rng = Enhancer(GUIDE_2), np.random.default_rng(0)
+    voice = sample("clean", 48000)[48000 : 48000 + 26 * 768].astype("f")
+    voice, noise = voice / voice.std(), rng.standard_normal(len(voice), "f")
+    examples = [Example(voice + level * noise, voice, voice, False) for level in (0.1, 0.2, 30)]
+    batch, each = make_batch(examples, GUIDE_2, rng), []
+    for clip in range(3):
+        alone = type(batch)(*(part[:, [clip]] for part in batch[:3]), batch.powers[:, :, [clip]])
+        parts = torch.autograd.grad(model(alone, True)[0], list(model.guide.parameters()))
+        each.append(torch.cat([part.flatten() for part in parts]).numpy() / 3)
+    norms = np.linalg.norm(each, axis=1)
+    assert norms[2] > 3 * np.median(norms)
+    expected = np.minimum(1, 2 * np.median(norms) / norms) @ each
+    found = balanced(model, batch, True)[1].numpy()[: len(expected)]
+    assert decibels(found - expected, expected) < -60
+
+
 def changed_model(header=None, **arrays):
     first = model_file.load(FIRST_GUIDE)
     ModelFile(first.header | (header or {}), first.arrays | arrays).save(Path("m.npz"))
