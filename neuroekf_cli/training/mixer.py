@@ -18,7 +18,7 @@ from neuroekf_cli.training.spectra import HZ, OCTAVES, SIZE, curve, level, rippl
 
 _SNR_RANGES = ((-4, 8), (3, 21), (18, 32), (28, 55), (55, 80))
 _SNR_SHARES = (0.18, 0.57, 0.11, 0.11, 0.03)
-_OTHER_SOUNDS = 0.08  # The share of talkers who laugh, sing, whisper or shout.
+_OTHER_SOUNDS = 0.11  # The share of talkers who laugh, sing, whisper or shout.
 _HELD_NOTES = 0.02
 _GIVEN_TREBLE = 0.65
 # Each kind of noise, and its share among all noises and among steady ones.

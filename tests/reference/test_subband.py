@@ -56,7 +56,7 @@ def test_bin_filter_carries_its_state():
 
 
 @pytest.mark.parametrize("looks_ahead", [False, True])
-def test_the_trace_lies_a_fixed_way_under_the_voice(looks_ahead):
+def test_the_limit_deepens_as_the_noise_nears_the_voice(looks_ahead):
     rng = np.random.default_rng(0)
     frames = 6 * 224
     spectra = rng.normal(size=(frames, 2, 40, 2)).view(complex)[..., 0]
@@ -67,7 +67,7 @@ def test_the_trace_lies_a_fixed_way_under_the_voice(looks_ahead):
     peak = np.maximum.accumulate(0.81 * power * (gains[:, 0] > 0.5))
     peak[: 224 * looks_ahead] = peak[-1]
     peak[4 * 224 :] = 0  # Forgotten.
-    wanted = np.sqrt(trace._UNDER_THE_VOICE * peak / power) / (1 - gains[:, 0])
+    wanted = 10**-1.5 * 10**-3.1 * peak / (power * (1 - gains[:, 0]) ** 2)
     expected = np.where(peak > 0, np.clip(wanted, 1e-3, 10**-1.5), 10**-1.5)
     least = trace.Trace(1e-3, looks_ahead)
     found = [least(*part) for part in zip(np.split(spectra, 6), np.split(gains, 6), strict=True)]

@@ -11,7 +11,8 @@ import numpy as np
 from neuroekf_cli.compute.jit import kernel
 
 _LEAST_REDUCTION = 10 ** (-30 / 20)
-_UNDER_THE_VOICE = 10 ** (-70 / 10)  # In power, against the voice's loudest frame.
+_FAINT = 10 ** (-31 / 10)  # Noise's power against the voice's loudest frame.
+_STEEPNESS = 2  # Each dB of noise over that deepens the limit by so many.
 _FIRST_BIN = 8  # 250 Hz. The ear makes little of rumble.
 _STRETCH, _STRETCHES = 224, 4  # The voice is remembered for so many stretches of so many frames.
 HISTORY = _STRETCH * _STRETCHES
@@ -47,6 +48,6 @@ class Trace:
                 self._peaks = [*self._peaks[1:], 0.0]
             self._peaks[-1], self._frames = max(self._peaks[-1], kept), self._frames + 1
             peak = max(ahead, *self._peaks)
-            wanted = (_UNDER_THE_VOICE * peak / removed) ** 0.5 if peak and removed else 1
-            least[t] = max(min(wanted, _LEAST_REDUCTION), self._deepest)
+            loudness = max(1, removed / (_FAINT * peak)) if peak else 1
+            least[t] = max(_LEAST_REDUCTION * loudness ** (-_STEEPNESS / 2), self._deepest)
         return least.astype(np.float32)[:, None]
