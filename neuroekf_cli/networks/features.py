@@ -16,6 +16,7 @@ FEATURES = 6
 POWER, EXCESS, MAGNITUDE, TURN_RE, TURN_IM, OVER_FLOOR = range(FEATURES)
 LEAST_POWER = 1e-8  # Relative to the mean power. Below it lies digital silence.
 _BLOCK = 4  # Frames that are averaged before the floor is sought.
+_BRIEF_FRAMES = (40, 62)
 _FLOOR_BIAS = np.repeat([1.75, 1.35], [BINS, TREBLE_BANDS])  # Noise's mean over its lowest tenth.
 
 
@@ -124,11 +125,17 @@ class Window:
         blocks[:, 1 : BINS - 1] = sum(blocks[:, k : BINS - 2 + k] for k in range(3)) / 3
         return _FLOOR_BIAS * np.sort(blocks, 0)[len(blocks) // 10] / self._scale**2
 
-    def features(self, floor: np.ndarray) -> np.ndarray:
+    @property
+    def brevity(self) -> float:
+        """From 0 with a second or more that is not digital silence, to 1 with 0.65 s or less."""
+        return float(np.interp(self._live.sum(), _BRIEF_FRAMES, (1, 0)))
+
+    def features(self, floor: np.ndarray, usual_drop_db: float = 0) -> np.ndarray:
         """(frames, FEATURES, BANDS). This uses the window up."""
         count = max(1, int(self._live.sum()))
         level = float(self._loudness.sum()) / count + 1e-10
         relative = np.log(np.minimum(floor * self._scale**2 / level, 1e20) + LEAST_POWER)
-        share, usual = (self._live / count).astype("f"), np.zeros(BANDS, np.float32)
+        share = (self._live / count).astype("f")
+        usual = np.full(BANDS, -usual_drop_db * np.log(10) / 10, np.float32)
         _finish_window(self._frames, level, share, usual, relative.astype("f"))
         return self._frames

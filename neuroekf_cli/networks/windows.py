@@ -20,6 +20,8 @@ from neuroekf_cli.networks.guide import Gains, Guide, Pass
 _OVERLAP = 32  # Frames.
 _FADE_IN = ((np.arange(_OVERLAP, dtype=np.float32) + 0.5) / _OVERLAP)[:, None]
 _FLOOR_WINDOWS = 6  # The noise floor is the lowest of so many windows, or 22 s.
+# A brief sound has no pause, and would be its own background. So that is taken to lie lower.
+_BRIEF_FLOOR_DB, _BRIEF_USUAL_DB = 20, 6
 _MOST_THREADS = 4  # More would wait for the one that reads and writes, and each costs memory.
 
 
@@ -45,7 +47,10 @@ class Windows:
         self._fading: Gains | None = None
 
     def _gains(self, spectra: np.ndarray, window: Window, floor: np.ndarray) -> Gains:
-        features = window.features(floor)
+        brevity = window.brevity if self._guide.spec.removes_faint_noise else 0
+        if self._known_floor is None:
+            floor = floor * 10 ** (-brevity * _BRIEF_FLOOR_DB / 10)
+        features = window.features(floor, brevity * _BRIEF_USUAL_DB)
         gains = Pass(self._guide, self._lag)(features)
         if self._guide.spec.removes_faint_noise:
             ceiling = faint.ceiling(features)

@@ -53,11 +53,11 @@ def recorded_sounds():
 
 
 def level_lost(sound, rate, **options):
-    """In dB, with noise 20 dB down: by itself, and after speech."""
+    """In dB: with no noise, and with noise 20 dB down by itself and after speech."""
     speech = soxr.resample(sample("clean"), 16000, rate)
     sound = sound.reshape(len(sound), -1).mean(1)
     sound = sound * speech.std() / sound.std()
-    losses = []
+    losses = [decibels(sound, enhance(sound, rate, **options))]
     for before in (speech[:0], speech):
         both = np.r_[before, sound]
         out = enhance(both + white(both, speech.std() / 10), rate, **options)
