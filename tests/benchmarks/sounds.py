@@ -13,10 +13,8 @@ from tests.support import DEV
 
 def main(method="subband-ekf"):
     for name, (sound, rate) in sounds.recorded_sounds().items():
-        show(
-            f"{name}: dB lost clean, in noise, after speech",
-            sounds.level_lost(sound, rate, method=method),
-        )
+        losses = sounds.level_lost(sound, rate, method=method)
+        show(f"{name}: dB lost clean, in noise, after speech", losses)
     for note in sounds.NOTES:
         show(f"note {note}", sounds.level_lost(sounds.held_note(*note), 16000, method=method))
     talkers = sorted((DEV / "fullband").glob("p*"))[:3]
