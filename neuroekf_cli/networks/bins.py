@@ -33,7 +33,10 @@ def _unlearned_treble(spectra: np.ndarray, gains: np.ndarray) -> np.ndarray:
 
 def for_bins(gains: Gains, spec: Spec, spectra: np.ndarray) -> Gains:
     frames, _, bins = spectra.shape
-    voice, dry = (gain[:frames].take(_band_of_each_bin(spec, bins), 1) for gain in gains)
+    bands = _band_of_each_bin(spec, bins)
+    voice = gains.voice[:frames].take(bands, 1)
+    # `Windows` cross-fades both in place, so only a causal guide's may be one array.
+    dry = voice if spec.causal else gains.dry[:frames].take(bands, 1)
     if spec.band_count == BINS and bins > BINS + 1:
         voice[:, BINS:] = dry[:, BINS:] = _unlearned_treble(spectra, voice)
     return Gains(voice, dry)

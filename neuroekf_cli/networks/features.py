@@ -16,7 +16,8 @@ FEATURES = 6
 POWER, EXCESS, MAGNITUDE, TURN_RE, TURN_IM, OVER_FLOOR = range(FEATURES)
 LEAST_POWER = 1e-8  # Relative to the mean power. Below it lies digital silence.
 _BLOCK = 4  # Frames that are averaged before the floor is sought.
-_BRIEF_FRAMES = (40, 62)
+_BRIEF_FRAMES = (40, 62)  # A sound is wholly brief up to 0.65 s, and not at all from 1 s.
+_BRIEF_FLOOR_DB, _BRIEF_USUAL_DB = 20, 6
 _FLOOR_BIAS = np.repeat([1.75, 1.35], [BINS, TREBLE_BANDS])  # Noise's mean over its lowest tenth.
 
 
@@ -125,10 +126,12 @@ class Window:
         blocks[:, 1 : BINS - 1] = sum(blocks[:, k : BINS - 2 + k] for k in range(3)) / 3
         return _FLOOR_BIAS * np.sort(blocks, 0)[len(blocks) // 10] / self._scale**2
 
-    @property
-    def brevity(self) -> float:
-        """From 0 with a second or more that is not digital silence, to 1 with 0.65 s or less."""
-        return float(np.interp(self._live.sum(), _BRIEF_FRAMES, (1, 0)))
+    def features_minding_brevity(self, floor: np.ndarray, floor_is_known: bool) -> np.ndarray:
+        """A brief sound has no pause and would be its own background, so that is put lower."""
+        brevity = float(np.interp(self._live.sum(), _BRIEF_FRAMES, (1, 0)))
+        if not floor_is_known:
+            floor = floor * 10 ** (-brevity * _BRIEF_FLOOR_DB / 10)
+        return self.features(floor, brevity * _BRIEF_USUAL_DB)
 
     def features(self, floor: np.ndarray, usual_drop_db: float = 0) -> np.ndarray:
         """(frames, FEATURES, BANDS). This uses the window up."""

@@ -11,6 +11,7 @@ from neuroekf_cli.io.model_file import ModelFile
 BINS = 256  # Each of these, up to 8 kHz, is a band of its own.
 TREBLE_BANDS, TREBLE_WIDTH = 64, 8  # From there to 24 kHz, and the bins in each.
 BANDS = BINS + TREBLE_BANDS
+WINDOW = 256  # Frames that a guide which looks ahead sees at once.
 COMPRESSION = 0.3  # The filter works on magnitude to this power.
 
 
@@ -47,8 +48,8 @@ class Spec:
 
 
 _LOW, _TREBLE = (BINS, 1), (TREBLE_BANDS, TREBLE_WIDTH)
-GUIDE_1 = Spec("guide-1", (_LOW,), 32, 255, ("mask", "q", "r"))
-GUIDE_2 = Spec("guide-2", (_LOW, _TREBLE), 32, 255, ("mask", "q", "r", "dry"))
+GUIDE_1 = Spec("guide-1", (_LOW,), 32, WINDOW - 1, ("mask", "q", "r"))
+GUIDE_2 = Spec("guide-2", (_LOW, _TREBLE), 32, WINDOW - 1, ("mask", "q", "r", "dry"))
 LIVE_1 = Spec("live-1", (_LOW, _TREBLE), 32, 0, ("mask", "q", "r"))
 SPECS = {spec.architecture: spec for spec in (GUIDE_1, GUIDE_2, LIVE_1)}
 

@@ -16,13 +16,23 @@ from neuroekf_cli.networks import faint
 from neuroekf_cli.networks.bins import for_bins
 from neuroekf_cli.networks.features import Window
 from neuroekf_cli.networks.guide import Gains, Guide, Pass
+from neuroekf_cli.networks.spec import WINDOW
 
 _OVERLAP = 32  # Frames.
+PERIOD = WINDOW - _OVERLAP
 _FADE_IN = ((np.arange(_OVERLAP, dtype=np.float32) + 0.5) / _OVERLAP)[:, None]
 _FLOOR_WINDOWS = 6  # The noise floor is the lowest of so many windows, or 22 s.
-# A brief sound has no pause, and would be its own background. So that is taken to lie lower.
-_BRIEF_FLOOR_DB, _BRIEF_USUAL_DB = 20, 6
 _MOST_THREADS = 4  # More would wait for the one that reads and writes, and each costs memory.
+
+
+def gains_in(features: np.ndarray, guide: Guide, lag: int | None) -> Gains:
+    """For each band of one window."""
+    gains = Pass(guide, lag)(features)
+    if guide.spec.removes_faint_noise:
+        ceiling = faint.ceiling(features)
+        for gain in gains:
+            np.minimum(gain, ceiling, out=gain)
+    return gains
 
 
 class Windows:
@@ -32,12 +42,11 @@ class Windows:
         self, guide: Guide, lag: int | None, floor: np.ndarray | None, threads: int
     ) -> None:
         self._guide, self._lag, self._known_floor = guide, lag, floor
-        self._size = guide.spec.look_ahead_frames + 1
         threads = min(threads, _MOST_THREADS)
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
         self._most_waiting = threads if self._pool else 0
-        self.period = self._size - _OVERLAP
-        self.latency = self._size + self._most_waiting * self.period
+        self.period = PERIOD
+        self.latency = WINDOW + self._most_waiting * self.period
         self.history = _FLOOR_WINDOWS * self.period
         self._floors: deque[np.ndarray] = deque(maxlen=_FLOOR_WINDOWS)
         self._next: np.ndarray | None = None  # Filled in place: with many channels it is large.
@@ -47,16 +56,11 @@ class Windows:
         self._fading: Gains | None = None
 
     def _gains(self, spectra: np.ndarray, window: Window, floor: np.ndarray) -> Gains:
-        brevity = window.brevity if self._guide.spec.removes_faint_noise else 0
-        if self._known_floor is None:
-            floor = floor * 10 ** (-brevity * _BRIEF_FLOOR_DB / 10)
-        features = window.features(floor, brevity * _BRIEF_USUAL_DB)
-        gains = Pass(self._guide, self._lag)(features)
         if self._guide.spec.removes_faint_noise:
-            ceiling = faint.ceiling(features)
-            for gain in gains:
-                np.minimum(gain, ceiling, out=gain)
-        return for_bins(gains, self._guide.spec, spectra)
+            features = window.features_minding_brevity(floor, self._known_floor is not None)
+        else:
+            features = window.features(floor)
+        return for_bins(gains_in(features, self._guide, self._lag), self._guide.spec, spectra)
 
     def _submit(self, spectra: np.ndarray, new: int, last: bool) -> None:
         """Only the window's last `new` frames are wanted. The rest is context."""
@@ -83,11 +87,11 @@ class Windows:
 
     def push(self, spectra: np.ndarray, last: bool) -> Iterator[tuple[np.ndarray, Gains]]:
         if self._next is None:
-            self._next = np.empty((self._size, *spectra.shape[1:]), spectra.dtype)
-        while len(spectra) > (room := self._size - self._filled):
+            self._next = np.empty((WINDOW, *spectra.shape[1:]), spectra.dtype)
+        while len(spectra) > (room := WINDOW - self._filled):
             window, self._next = self._next, np.empty_like(self._next)
             window[self._filled :], spectra = spectra[:room], spectra[room:]
-            self._submit(window, self._size, last=False)
+            self._submit(window, WINDOW, last=False)
             self._previous = [window[: self.period]]
             self._next[:_OVERLAP], self._filled = window[self.period :], _OVERLAP
             yield from self._finished(keep=self._most_waiting)
@@ -95,9 +99,7 @@ class Windows:
         self._filled += len(spectra)
         if last:  # The last window reaches back, to be as well informed as the others.
             spectra = self._next[: self._filled]
-            before = [
-                part[max(0, len(part) + len(spectra) - self._size) :] for part in self._previous
-            ]
+            before = [part[max(0, len(part) + len(spectra) - WINDOW) :] for part in self._previous]
             try:
                 window = np.concatenate([*before, spectra])
                 self._previous, before = [], []

@@ -217,8 +217,14 @@ class Options:
                 "Identify a model at this rate, or leave out --model."
             )
         floor = 0.0 if self.max_reduction is None else 10 ** (-self.max_reduction / 20)
-        setup = replace(base, settings=self.settings, floor=floor, lag_ms=self.lag_ms, model=model)
-        setup = replace(setup, floor_adapts=self.limit_adapts)
+        setup = replace(
+            base,
+            settings=self.settings,
+            floor=floor,
+            limit_adapts=self.limit_adapts,
+            lag_ms=self.lag_ms,
+            model=model,
+        )
         apart = self.method.each_channel or self.separate_channels
         stage = _build(f"denoise.{self.method.module}", setup, apart)
         return PassShort(stage, 2 * stft.hop_size(base.rate), base.channels)

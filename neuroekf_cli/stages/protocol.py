@@ -58,7 +58,7 @@ class Setup(Generic[OwnSettings]):
     channels: int
     settings: OwnSettings
     floor: float = 0.0  # A denoiser's least gain.
-    floor_adapts: bool = False  # The denoiser goes down to it only under loud noise.
+    limit_adapts: bool = False  # The denoiser goes down to `floor` only under loud noise.
     lag_ms: float | None = None
     model: ModelFile | None = None
     noise: NoiseSample | None = None

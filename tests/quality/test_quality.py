@@ -14,7 +14,7 @@ pytestmark = [needs_shared, needs("pesq")]
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("vbdemand", [2.97, 0.939, 18.9]), ("dns2020", [2.81, 0.961, 16.4])]
+    ("name", "least"), [("vbdemand", [2.97, 0.939, 18.9]), ("dns2020", [2.81, 0.961, 16.6])]
 )
 def test_the_default_on_real_noise(name, least):
     assert (mean_scores(pairs(name), denoiser()) >= least).all()

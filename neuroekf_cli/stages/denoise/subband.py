@@ -28,7 +28,7 @@ class SubbandDenoiser(Stage):
             setup.known_noise,
         )
         self.latency, self.period = listener.latency, listener.period
-        self._trace = Trace(setup.floor, listener.looks_ahead) if setup.floor_adapts else None
+        self._trace = Trace(setup.floor, listener.looks_ahead) if setup.limit_adapts else None
         self.history = listener.history + (HISTORY * listener.stft.hop if self._trace else 0)
         self._floor, self._channels = np.float32(setup.floor), setup.channels
 

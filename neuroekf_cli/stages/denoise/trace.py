@@ -9,13 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from neuroekf_cli.compute.jit import kernel
+from neuroekf_cli.networks.windows import PERIOD
 
 _LEAST_REDUCTION = 10 ** (-30 / 20)
 _FAINT = 10 ** (-31 / 10)  # Noise's power against the voice's loudest frame.
 _STEEPNESS = 2  # Each dB of noise over that deepens the limit by so many.
 _FIRST_BIN = 8  # 250 Hz. The ear makes little of rumble.
-_STRETCH, _STRETCHES = 224, 4  # The voice is remembered for so many stretches of so many frames.
-HISTORY = _STRETCH * _STRETCHES
+_STRETCHES = 4  # The voice is remembered so long. Each is a window's period, so previews are exact.
+HISTORY = PERIOD * _STRETCHES
 
 
 @kernel
@@ -44,7 +45,7 @@ class Trace:
         _split(np.ascontiguousarray(spectra, np.complex64).view(np.float32), gains, voice, noise)
         ahead = voice.max() if self._looks_ahead else 0
         for t, (kept, removed) in enumerate(zip(voice.tolist(), noise.tolist(), strict=True)):
-            if self._frames % _STRETCH == 0:
+            if self._frames % PERIOD == 0:
                 self._peaks = [*self._peaks[1:], 0.0]
             self._peaks[-1], self._frames = max(self._peaks[-1], kept), self._frames + 1
             peak = max(ahead, *self._peaks)
