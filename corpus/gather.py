@@ -25,6 +25,7 @@ from corpus.repository import Repository
 from corpus.screen import rings_too_long, screened
 from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io.audio.reader import read_audio
+from neuroekf_cli.jobs.training_data import WEIGHT_FILE
 
 _TAKE_SECONDS = 40  # One speaker's short files are joined to about this length.
 _VOCODED = {"training": 90, "validation": 6}  # Speakers.
@@ -42,6 +43,7 @@ class Source:
     speaker: str | None = None
     most_minutes: float = 60
     least_range: float | None = None
+    weight: float = 1
 
 
 def _decode(path: str, content: bytes) -> tuple[np.ndarray, int]:
@@ -146,6 +148,8 @@ def main(out: Path, clones: Path | None) -> None:
             minutes = _gather(source, repository, files, out) / 60
             click.echo(f"{source.role}/{source.name}: {minutes:.1f} min from {len(files)} files")
             (finished / source.name).touch()
+        if (folder := out / "training" / source.role / source.name).is_dir():
+            (folder / WEIGHT_FILE).write_text(f"{source.weight:g}\n")
     if not (finished / "vocoded").exists():
         for part, speakers in _VOCODED.items():
             _vocode(out / part, speakers)

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError, warn
 from neuroekf_cli.io.audio.reader import read_audio
+from neuroekf_cli.io.small_file import read_whole
+from neuroekf_cli.io.text.dialect import decode
 from neuroekf_cli.jobs import plan, progress
 from neuroekf_cli.training.corpus import Clip, Corpus, cache_clip
 
 _NEEDED = ("speech", "noise")
+WEIGHT_FILE = "weight.txt"
+_WEIGHT_REMEDY = "Put one number from 0.01 to 100 in it, or delete it."
 
 
 def _decode(path: Path) -> tuple[np.ndarray, int]:
@@ -22,6 +27,16 @@ def _decode(path: Path) -> tuple[np.ndarray, int]:
         warn(f"{error} It was left out.")
         return np.empty(0), 0
     return samples[:, np.square(samples).sum(0).argmax()], info.rate
+
+
+def _weight(folder: Path) -> float:
+    if not (path := folder / WEIGHT_FILE).exists():
+        return 1
+    content = read_whole(path, 1 << 20, "weight", _WEIGHT_REMEDY)
+    with suppress(ValueError, NeuroEKFError):
+        if 0.01 <= (weight := float(decode(content).replace(",", "."))) <= 100:
+            return weight
+    raise NeuroEKFError(f"{path}: it holds no usable weight. {_WEIGHT_REMEDY}")
 
 
 class Recordings:
@@ -38,6 +53,7 @@ class Recordings:
                         f"{folder}: there is no audio to train on in it. Check the path."
                     )
                 self._files[role] += found
+        self._weights = {folder: _weight(folder) for folder in {f.parent for f in self.files}}
 
     @classmethod
     def under(cls, folder: Path) -> Recordings:
@@ -56,7 +72,7 @@ class Recordings:
             for role, paths in self._files.items():
                 for path in paths:
                     if clip := cache_clip(path, cache, _decode, role):
-                        clips[role].append(clip)
+                        clips[role].append(clip._replace(weight=self._weights[path.parent]))
                     advance(1)
                 if paths and not clips[role]:
                     raise NeuroEKFError(

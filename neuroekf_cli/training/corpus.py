@@ -25,6 +25,7 @@ class Clip(NamedTuple):
     size: int
     treble: bool  # Whether it has sound of its own above 8 kHz.
     folder: Path
+    weight: float = 1  # It is drawn so many times as often.
 
     def samples(self, start: int = 0, size: int | None = None) -> np.ndarray:
         """At about unit rms."""
@@ -62,18 +63,15 @@ class Clips:
 
     def __init__(self, clips: Sequence[Clip], treble_weight: float = 1) -> None:
         self._clips = clips
-        weights = [(clip.size / clip.rate) ** 0.6 for clip in clips]
+        shares = [(clip.size / clip.rate) ** 0.6 for clip in clips]
         totals: Counter[Path] = Counter()
         seconds: Counter[Path] = Counter()
-        for clip, weight in zip(clips, weights, strict=True):
-            totals.update({clip.folder: weight})
+        for clip, share in zip(clips, shares, strict=True):
+            totals.update({clip.folder: share})
             seconds.update({clip.folder: clip.size / clip.rate})
-        self._edges = np.cumsum(
-            [
-                weight / totals[c.folder] * seconds[c.folder] ** 0.5 * treble_weight**c.treble
-                for c, weight in zip(clips, weights, strict=True)
-            ]
-        )
+        folders = [seconds[clip.folder] ** 0.5 / totals[clip.folder] for clip in clips]
+        favour = [clip.weight * treble_weight**clip.treble for clip in clips]
+        self._edges = np.cumsum(np.prod([shares, folders, favour], 0))
 
     def __bool__(self) -> bool:
         return bool(self._clips)

@@ -118,6 +118,6 @@ class Loss(nn.Module):
         return (
             spectral.mean()
             + 0.004 * snr.mean()
-            + 0.05 * self.disturbance(ours, theirs).mean()
+            + 0.15 * self.disturbance(ours, theirs).mean()
             + 0.25 * self._unintelligibility(ours[:, :frames], theirs[:, :frames])
         )

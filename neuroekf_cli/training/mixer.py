@@ -159,7 +159,7 @@ class Mixer:
         """The same seed gives the same example."""
         self._rng = rng = np.random.default_rng(seed)
         self._treble = False
-        voices = self._talkers(reverberant=self._chance(0.27))
+        voices = self._talkers(reverberant=self._chance(0.22))
         voices /= level(voices[0]) + 0.02
         if snr is None:
             snr = rng.uniform(*_SNR_RANGES[rng.choice(len(_SNR_RANGES), p=_SNR_SHARES)])
