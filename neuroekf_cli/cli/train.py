@@ -51,6 +51,11 @@ from neuroekf_cli.cli.options import PATH
     help="The weights to begin with.",
 )
 @click.option(
+    "--teacher",
+    metavar="shipped|FILE",
+    help="Also learn from this model's output. A live model learns faster so.",
+)
+@click.option(
     "--architecture",
     metavar="NAME",
     help="Grow the starting model into this one.  [default: its own]",

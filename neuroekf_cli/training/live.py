@@ -119,7 +119,7 @@ class Live1(nn.Module):
     @staticmethod
     def inherited(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The arrays of a guide that looks ahead, in the shapes used here."""
-        found = {name[6:]: array for name, array in arrays.items() if name.startswith("guide.")}
+        found = {n.removeprefix("guide."): a for n, a in arrays.items() if n.startswith("guide.")}
         low = found["encode.weight"].reshape(FINE, 2 * PATCH, -1)
         floor = found.get("encode_floor.weight", 0 * low[..., 0])[..., None]
         found["encode.weight"] = np.concatenate([low, floor], 2).reshape(FINE, -1)

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuroekf_cli.io.model_file import ModelFile
+from neuroekf_cli.networks.guide import Guide
 from neuroekf_cli.training.batch import make_batch
 from neuroekf_cli.training.corpus import Corpus
 from neuroekf_cli.training.gradient import balanced
@@ -39,7 +41,12 @@ class Worker(NamedTuple):
 
 
 def _work(
-    pipe: Connection, weights: list[Tensor], gradient: Tensor, corpus: Corpus, plan: Plan
+    pipe: Connection,
+    weights: list[Tensor],
+    gradient: Tensor,
+    corpus: Corpus,
+    plan: Plan,
+    teacher: ModelFile | None,
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides how to stop.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # Else Python warns of leaked locks.
@@ -51,12 +58,13 @@ def _work(
         model.guide.bfloat16()
     if plan.fuse:
         model.speed_up()
+    guide = Guide(teacher) if teacher else None
     with suppress(EOFError, ConnectionError):
         while True:
             step, part, filtered = pipe.recv()
             seed = (plan.seed, step, part)
             examples = [mixer.example((*seed, index + 1)) for index in range(plan.batch)]
-            batch = make_batch(examples, plan.spec, np.random.default_rng(seed)).to(device)
+            batch = make_batch(examples, plan.spec, np.random.default_rng(seed), guide).to(device)
             with torch.no_grad():
                 for own, shared in zip(model.parameters(), weights, strict=True):
                     own.copy_(shared)
@@ -66,7 +74,9 @@ def _work(
 
 
 @contextmanager
-def started(model: Enhancer, corpus: Corpus, plan: Plan) -> Iterator[list[Worker]]:
+def started(
+    model: Enhancer, corpus: Corpus, plan: Plan, teacher: ModelFile | None
+) -> Iterator[list[Worker]]:
     context = torch.multiprocessing.get_context("spawn")
     weights = [parameter.detach() for parameter in model.share_memory().parameters()]
     workers, processes = [], []
@@ -74,7 +84,8 @@ def started(model: Enhancer, corpus: Corpus, plan: Plan) -> Iterator[list[Worker
         for _ in range(plan.jobs):
             near, far = context.Pipe()
             gradient = torch.zeros(sum(w.numel() for w in weights)).share_memory_()
-            process = context.Process(target=_work, args=(far, weights, gradient, corpus, plan))
+            arguments = (far, weights, gradient, corpus, plan, teacher)
+            process = context.Process(target=_work, args=arguments)
             process.start()
             far.close()
             processes.append(process)

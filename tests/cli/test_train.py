@@ -11,7 +11,8 @@ import soxr
 
 from neuroekf_cli import errors
 from neuroekf_cli.io import model_file
-from neuroekf_cli.training.corpus import Corpus, cache_clip
+from neuroekf_cli.jobs.training_data import Recordings
+from neuroekf_cli.training.corpus import Clips, Corpus, cache_clip
 from neuroekf_cli.training.mixer import Mixer
 from neuroekf_cli.training.targets import remove_hiss
 from tests.support import NEUROEKF, ROOT, SAMPLES, decibels, needs, posix, sample, snr_gain
@@ -99,12 +100,24 @@ def test_the_live_model_can_be_adapted(cli, noise):
 
 
 @needs("torch")
+def test_a_teacher_changes_what_is_learned(cli, noise):
+    cli(f"{TRAIN} --start live --steps 1 --learning-rate 0.1")
+    alone = weights("m.npz")["guide.up.weight"]
+    cli(f"{TRAIN} --start live --steps 1 --learning-rate 0.1 --teacher shipped --overwrite")
+    assert (weights("m.npz")["guide.up.weight"] != alone).mean() > 0.5
+    teacher = model_file.load(Path("m.npz")).header["training"]["teacher"]
+    assert teacher == cli.json("enhance noisy.wav")["model_sha256"]
+
+
+@needs("torch")
 def test_what_cannot_be_trained_on(cli, noise):
     os.mkdir("empty")
     cli.refuses("train --speech empty --noise noise -o m.npz", saying="empty: there is no audio")
     cli.refuses(TRAIN, "--start", ROOT / "tests/fixtures/format-1-nar.npz", saying="a nar model")
     cli.refuses(f"{TRAIN} --device cuda:99", saying="no such device")
     cli.refuses(f"{TRAIN} --architecture guide-9", saying="choose one of guide-1")
+    cli.refuses(f"{TRAIN} --teacher live", saying="a live-1 model cannot teach")
+    cli.refuses(TRAIN, "--teacher", FIRST_GUIDE, saying="a guide-1 model cannot teach")
     os.mkdir("speech")
     sf.write("speech/a.wav", sample("clean"), 16000)
     cli.refuses(f"{TRAIN} --validation .", saying="for training and for validation")
@@ -155,6 +168,28 @@ def test_the_mixer_gives_the_snr_that_it_is_asked_for(corpus):
     assert np.median(snrs) == pytest.approx(10, abs=0.5)
     assert 4 <= sum(not np.array_equal(example.voice, example.dry) for example in examples) <= 20
     assert np.array_equal(mixer.example((3,), snr=10).noisy, examples[3].noisy)
+
+
+def two_folders(root, weight):
+    for name in ("plain", "weighted"):
+        (root / name).mkdir()
+        sf.write(root / name / "a.wav", sample("noisy")[:16000], 16000)
+    (root / "weighted/weight.txt").write_bytes(weight)
+    return Recordings({"noise": [root]})
+
+
+@pytest.mark.parametrize("weight", [b"3", b" 3,0\r\n", "3.0\n".encode("utf-16"), b"\xef\xbb\xbf3"])
+def test_a_folder_is_drawn_from_by_its_weight(tmp_path, weight):
+    clips = Clips(two_folders(tmp_path, weight).corpus(tmp_path / "cache", False).noise)
+    rng = np.random.default_rng(0)
+    share = np.mean([clips.draw(rng).folder.name == "weighted" for _ in range(4000)])
+    assert share == pytest.approx(0.75, abs=0.02)
+
+
+@pytest.mark.parametrize("weight", [b"", b"often", b"0", b"nan", b"1e9", b"2 3", b"\0\1\2"])
+def test_a_weight_that_is_no_weight_is_refused(tmp_path, weight):
+    with pytest.raises(errors.NeuroEKFError, match=r"weight\.txt: .* Put one number"):
+        two_folders(tmp_path, weight)
 
 
 @pytest.mark.parametrize("count", [2, 3, 24, 60])
