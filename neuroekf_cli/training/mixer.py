@@ -21,6 +21,7 @@ _SNR_SHARES = (0.18, 0.57, 0.11, 0.11, 0.03)
 _OTHER_SOUNDS = 0.11  # The share of talkers who laugh, sing, whisper or shout.
 _HELD_NOTES = 0.02
 _GIVEN_TREBLE = 0.65
+_LATE_STARTS = 0.4  # A real stream opens with noise alone, and a live guide must expect that.
 # Each kind of noise, and its share among all noises and among steady ones.
 _KINDS = {
     "recorded": (0.62, 0.15),
@@ -45,7 +46,8 @@ class Example(NamedTuple):
 
 
 class Mixer:
-    def __init__(self, corpus: Corpus) -> None:
+    def __init__(self, corpus: Corpus, live: bool = False) -> None:
+        self._live = live
         self._speech, self._voices = Clips(corpus.speech, treble_weight=2), Clips(corpus.voices)
         self._noise, self._rooms = Clips(corpus.noise), Clips(corpus.rooms)
         self._rng = np.random.default_rng(0)
@@ -89,6 +91,8 @@ class Mixer:
 
     def _talkers(self, reverberant: bool) -> np.ndarray:
         rng = self._rng
+        if self._live and self._chance(_LATE_STARTS):
+            return self._talker(reverberant, (rng.uniform(0.05, 0.45), 2.0))
         if self._chance(0.5):
             return self._talker(reverberant)
         change, overlap = rng.uniform(0.15, 0.65), rng.uniform(-0.08, 0.04)

@@ -52,7 +52,7 @@ def _work(
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # Else Python warns of leaked locks.
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    device, mixer = torch.device(plan.device), Mixer(corpus)
+    device, mixer = torch.device(plan.device), Mixer(corpus, plan.spec.causal)
     model = Enhancer(plan.spec, corpus.has_treble).to(device)
     if device.type == "cpu" and torch.cpu.get_capabilities().get("avx512_bf16"):
         model.guide.bfloat16()

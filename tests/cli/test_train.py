@@ -170,6 +170,14 @@ def test_the_mixer_gives_the_snr_that_it_is_asked_for(corpus):
     assert np.array_equal(mixer.example((3,), snr=10).noisy, examples[3].noisy)
 
 
+def test_clips_for_a_live_guide_often_open_without_a_voice(corpus):
+    def late_starts(mixer):
+        voices = (mixer.example((seed,), snr=10).voice for seed in range(40))
+        return sum(voice[2400:6000].std() < 0.05 for voice in voices)  # The filters ring a little.
+
+    assert late_starts(Mixer(corpus, live=True)) >= late_starts(Mixer(corpus)) + 6
+
+
 def two_folders(root, weight):
     for name in ("plain", "weighted"):
         (root / name).mkdir()
