@@ -53,7 +53,7 @@ from neuroekf_cli.cli.options import PATH
 @click.option(
     "--teacher",
     metavar="shipped|FILE",
-    help="Also learn from this model's output. A live model learns faster so.",
+    help="Also learn from this model's output, as suits a live model.",
 )
 @click.option(
     "--architecture",

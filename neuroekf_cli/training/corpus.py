@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import soxr
 
+from neuroekf_cli.io import atomic
 from neuroekf_cli.training.targets import has_treble, remove_hiss
 
 RATE = 48000  # Mixtures have this rate. A clip keeps its own, if that is lower.
@@ -50,10 +51,9 @@ def cache_clip(
             samples, rate = soxr.resample(samples, rate, RATE), RATE
         samples = remove_hiss(samples, rate) if role in ("speech", "voices") else samples
         scale = 32767 / np.abs(samples).max() if role == "rooms" else _STORED_RMS
-        facts.write_text(f"{rate} {has_treble(samples, rate):d}")
-        partial = stored.with_suffix(".part")
-        np.clip(np.round(samples * scale), -32767, 32767).astype(np.int16).tofile(partial)
-        partial.replace(stored)
+        rounded = np.clip(np.round(samples * scale), -32767, 32767).astype(np.int16)
+        atomic.write_bytes(facts, f"{rate} {has_treble(samples, rate):d}".encode())
+        atomic.write_bytes(stored, rounded.tobytes())
     rate, treble = map(int, facts.read_text().split())
     return Clip(stored, rate, stored.stat().st_size // 2, bool(treble), path.parent)
 

@@ -160,6 +160,21 @@ def corpus(tmp_path):
     return Corpus(clips("clean", "speech"), clips("noisy", "noise"), [], [])
 
 
+def test_two_runs_can_fill_one_cache_at_once(tmp_path, monkeypatch):
+    def cached():
+        return cache_clip(SAMPLES / "noisy.wav", tmp_path, sf.read, "noise")
+
+    def overtaken(partial, target):
+        monkeypatch.undo()
+        others.append(cached())
+        return partial.replace(target)
+
+    others = []
+    monkeypatch.setattr(Path, "replace", overtaken)
+    assert [cached()] == others and others[0].size == len(sample("noisy"))
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 def test_the_mixer_gives_the_snr_that_it_is_asked_for(corpus):
     mixer = Mixer(corpus)
     examples = [mixer.example((seed,), snr=10) for seed in range(40)]
