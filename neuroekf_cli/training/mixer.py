@@ -21,6 +21,8 @@ _SNR_SHARES = (0.18, 0.57, 0.11, 0.11, 0.03)
 _OTHER_SOUNDS = 0.11  # The share of talkers who laugh, sing, whisper or shout.
 _HELD_NOTES = 0.02
 _GIVEN_TREBLE = 0.65
+_BRIGHT_NOISES = 0.2  # Close by, a tap or cutlery has more treble than most recordings of noise.
+_ABOVE_4_KHZ = np.clip((OCTAVES - 7) / 1.6, 0, 1)
 _LATE_STARTS = 0.4  # A real stream opens with noise alone, and a live guide must expect that.
 # Each kind of noise, and its share among all noises and among steady ones.
 _KINDS = {
@@ -128,7 +130,8 @@ class Mixer:
                 tilt, wet = rng.uniform(-9, 1), False
             if kind == "white" and self._chance(0.35):  # The hiss of tape or an amplifier.
                 spread, tilt = 1.0, rng.uniform(-3, 0.5)
-        spectrum *= curve(ripple(rng, spread) + tilt * OCTAVES)
+        shelf = self._chance(_BRIGHT_NOISES) * rng.uniform(0, 22) * _ABOVE_4_KHZ
+        spectrum *= curve(ripple(rng, spread) + tilt * OCTAVES + shelf)
         if wet:
             spectrum *= spectra.room(rng, self._rooms)[0]
         return spectrum / level(spectrum)
