@@ -51,11 +51,6 @@ from neuroekf_cli.cli.options import PATH
     help="The weights to begin with.",
 )
 @click.option(
-    "--teacher",
-    metavar="shipped|FILE",
-    help="Also learn from this model's output, as suits a live model.",
-)
-@click.option(
     "--architecture",
     metavar="NAME",
     help="Grow the starting model into this one.  [default: its own]",

@@ -34,7 +34,6 @@ class Recipe:
     rooms: Sequence[Path]
     validation: Path | None
     start: str  # SCRATCH, the name of a shipped model, or a model file.
-    teacher: str | None  # The name of a shipped model, or a model file.
     architecture: str | None
     steps: int | None
     minutes: float
@@ -46,24 +45,16 @@ class Recipe:
     cache: Path | None
 
 
-def _guide_model(name: str) -> ModelFile:
-    model = shipped_model(_SHIPPED[name]) if name in _SHIPPED else model_file.load(Path(name))
-    if all(model.structure != spec.structure for spec in SPECS.values()):
+def _start(name: str) -> ModelFile | None:
+    if name == SCRATCH:
+        return None
+    start = shipped_model(_SHIPPED[name]) if name in _SHIPPED else model_file.load(Path(name))
+    if all(start.structure != spec.structure for spec in SPECS.values()):
         raise NeuroEKFError(
-            f"{model.name}: this is a {model.structure} model. Start from one that train made."
+            f"{start.name}: this is a {start.structure} model. Start from one that train made."
         )
-    Guide(model)  # Checks every array.
-    return model
-
-
-def _teacher(name: str) -> ModelFile:
-    teacher = _guide_model(name)
-    if (spec := spec_of(teacher)).causal or spec.band_count == BINS:
-        raise NeuroEKFError(
-            f"--teacher {name}: a {spec.architecture} model cannot teach. Choose one that looks "
-            "ahead and hears the whole band, such as `shipped`."
-        )
-    return teacher
+    Guide(start)  # Checks every array.
+    return start
 
 
 def _plan(recipe: Recipe, start: ModelFile | None) -> Plan:
@@ -99,19 +90,17 @@ def train(
     apart = Recordings.under(recipe.validation) if recipe.validation else None
     if apart:
         refuse_overlap(recordings, apart)
-    named = (SCRATCH, *_SHIPPED)
-    own = [Path(name) for name in (recipe.start, recipe.teacher) if name and name not in named]
-    inputs = [*own, *recordings.files, *(apart.files if apart else [])]
+    own = None if recipe.start in (SCRATCH, *_SHIPPED) else Path(recipe.start)
+    inputs = [own, *recordings.files, *(apart.files if apart else [])]
     atomic.check_outputs([output, plot], inputs, overwrite)
-    start = None if recipe.start == SCRATCH else _guide_model(recipe.start)
-    teacher = None if recipe.teacher is None else _teacher(recipe.teacher)
+    start = _start(recipe.start)
     plan = _plan(recipe, start)
     from neuroekf_cli.training.session import Session
 
     for name in ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"):
         os.environ.setdefault(name, str(4 * 10**9))  # Else glibc maps each large tensor afresh.
     checkpoint = output.with_name(f"{output.name}.checkpoint")
-    session = Session(plan, start, teacher, output, checkpoint)
+    session = Session(plan, start, output, checkpoint)
     resumed = session.trainer.seconds / 60
     if session.trainer.steps:
         warn(f"{checkpoint}: resuming after {resumed:.1f} minutes. Delete it to start afresh.")

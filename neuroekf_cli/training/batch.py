@@ -11,12 +11,9 @@ from scipy.fft import rfft
 from torch import Tensor
 
 from neuroekf_cli.dsp.stft import window
-from neuroekf_cli.estimation.nonlinear.bin_ekf import ORDER
 from neuroekf_cli.networks.features import Window, to_bands
-from neuroekf_cli.networks.guide import Guide
 from neuroekf_cli.networks.running import RunningFeatures
 from neuroekf_cli.networks.spec import BINS, Spec
-from neuroekf_cli.networks.windows import gains_in
 from neuroekf_cli.training.mixer import Example
 from neuroekf_cli.training.spectra import HOP
 
@@ -30,17 +27,9 @@ class Batch(NamedTuple):
     noisy: Tensor  # (frames, batch, BINS + 1, re and im): the spectrum up to 8 kHz.
     voice: Tensor
     powers: Tensor  # (5, frames, batch, BANDS): |Y|², then |S|² and Re(S·conj Y) of voice and dry.
-    lesson: Tensor | None = None  # (frames, batch, BANDS): a teacher's gains.
 
     def to(self, device: torch.device) -> Batch:
-        return Batch(*(tensor.to(device) for tensor in self if tensor is not None))
-
-    def as_taught(self) -> Batch:
-        """With what the teacher keeps in the voice's place."""
-        assert self.lesson is not None
-        gain, noisy = self.lesson, self.powers[0]
-        powers = torch.stack([noisy, gain**2 * noisy, gain * noisy, *self.powers[3:]])
-        return Batch(self.features, self.noisy, self.noisy * gain[..., : BINS + 1, None], powers)
+        return Batch(*(tensor.to(device) for tensor in self))
 
 
 def _spectra(samples: np.ndarray, narrow: bool) -> np.ndarray:
@@ -71,21 +60,13 @@ def _running_features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Gener
     return features(noisy[:, None])
 
 
-def _lesson(noisy: np.ndarray, teacher: Guide) -> np.ndarray:
-    seen = Window(noisy[:, None])
-    return gains_in(seen.features(seen.floor()), teacher, ORDER - 1).voice
-
-
-def make_batch(
-    examples: Sequence[Example], spec: Spec, rng: np.random.Generator, teacher: Guide | None = None
-) -> Batch:
+def make_batch(examples: Sequence[Example], spec: Spec, rng: np.random.Generator) -> Batch:
     rows, features = [], _running_features if spec.causal else _features
     for example in examples:
         noisy, voice, dry = (_spectra(signal, example.narrow) for signal in example[:3])
         pairs = ((noisy, noisy), (voice, voice), (voice, noisy), (dry, dry), (dry, noisy))
         powers = np.stack([to_bands(a.real * b.real + a.imag * b.imag) for a, b in pairs])
         low = (np.stack([s.real[:, : BINS + 1], s.imag[:, : BINS + 1]], -1) for s in (noisy, voice))
-        lesson = [_lesson(noisy, teacher)] if teacher else []
-        rows.append((features(noisy, voice, rng), *low, powers, *lesson))
-    parts = zip(zip(*rows, strict=True), (1, 1, 1, 2, 1), strict=False)
+        rows.append((features(noisy, voice, rng), *low, powers))
+    parts = zip(zip(*rows, strict=True), (1, 1, 1, 2), strict=True)
     return Batch(*(torch.from_numpy(np.stack(part, axis)) for part, axis in parts))

@@ -21,9 +21,6 @@ from neuroekf_cli.training.loss import Loss
 NETWORKS: dict[str, type[nn.Module]] = {"guide-1": Guide1, "guide-2": Guide2, "live-1": Live1}
 LOW_RATE = 16000
 _FUSED_METHODS = ("_front", "_middle", "_back", "_masked", "_band_losses")
-# Given a teacher, this share of the loss is against its output. That lacks the part of the voice
-# which no guide could know, so the gradient is steadier.
-_TAUGHT_SHARE = 0.75
 
 
 class Enhancer(nn.Module):
@@ -96,16 +93,8 @@ class Enhancer(nn.Module):
         """
         gain, dry = self.gains(outputs, batch.features, filtered)
         estimate, voice = self._samples(self._masked(gain, batch.noisy)), self._samples(batch.voice)
-        heard = self._heard(estimate)
-
-        def against(wanted: Tensor, powers: Tensor) -> Tensor:
-            return self.loss(heard, self._heard(wanted)) + self._band_losses(gain, dry, powers)
-
-        loss = against(voice, batch.powers)
-        if batch.lesson is not None:
-            taught = batch.as_taught()
-            loss = loss.lerp(against(self._samples(taught.voice), taught.powers), _TAUGHT_SHARE)
-        return loss, estimate, voice
+        loss = self.loss(self._heard(estimate), self._heard(voice))
+        return loss + self._band_losses(gain, dry, batch.powers), estimate, voice
 
     def forward(self, batch: Batch, filtered: bool) -> tuple[Tensor, Tensor, Tensor]:
         return self.judged(self.guided(batch.features), batch, filtered)

@@ -27,16 +27,9 @@ _LEAST_SECONDS_BETWEEN = 120
 
 
 class Session:
-    def __init__(
-        self,
-        plan: Plan,
-        start: ModelFile | None,
-        teacher: ModelFile | None,
-        output: Path,
-        checkpoint: Path,
-    ) -> None:
+    def __init__(self, plan: Plan, start: ModelFile | None, output: Path, checkpoint: Path) -> None:
         self.trainer = Trainer(plan, start.arrays if start else None)
-        self._teacher, self._output, self._checkpoint = teacher, output, checkpoint
+        self._output, self._checkpoint = output, checkpoint
         self._origin = start.sha256 if start else None
         self.history: list[dict[str, Any]] = []
         if checkpoint.exists():
@@ -57,7 +50,6 @@ class Session:
     def _save_model(self) -> None:
         trainer = self.trainer
         recipe = asdict(trainer.plan) | {"steps": trainer.steps, "started_from": self._origin}
-        recipe["teacher"] = self._teacher.sha256 if self._teacher else None
         spec = trainer.plan.spec
         header = {"structure": spec.structure, "rate": LOW_RATE, "scale": 1.0, "training": recipe}
         header["spec"] = spec.header()
@@ -85,7 +77,7 @@ class Session:
         report(self._validate(validation))
         shown, validated, saved = 0.0, (trainer.progress, trainer.seconds), time.monotonic()
         try:
-            for _ in trainer.run(corpus, self._teacher):
+            for _ in trainer.run(corpus):
                 advance(trainer.progress - shown)
                 shown = trainer.progress
                 due = validated[0] + 1 / _VALIDATIONS <= shown < 1

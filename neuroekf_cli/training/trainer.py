@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from neuroekf_cli.errors import NeuroEKFError
-from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.training import workers
 from neuroekf_cli.training.corpus import Corpus
 from neuroekf_cli.training.model import Enhancer
@@ -21,8 +20,7 @@ from neuroekf_cli.training.plan import Plan
 
 _WARM_UP_STEPS = 60
 _DECAY_SHARE = 0.7  # The rate falls to zero over this last part of the run.
-_NEW_PARTS_PACE = 4  # For layers that the starting model lacks, and for the treble's own.
-_TREBLE = "guide.treble"  # Not `from_treble`, which feeds the trunk.
+_NEW_PARTS_PACE = 4  # For layers that the starting model lacks, and for the treble's small ones.
 _AVERAGED_STEPS = 100
 
 
@@ -33,8 +31,8 @@ class Trainer:
         self.plan, self.model = plan, Enhancer(plan.spec)
         self.steps, self.seconds = 0, 0.0
         own = self.model.state_dict()
-        if start and any(own[name].shape != start[name].shape for name in own.keys() & start):
-            start = getattr(self.model.guide, "inherited", dict)(start)
+        if start and start.keys() != own.keys() and hasattr(self.model.guide, "inherited"):
+            start = self.model.guide.inherited(start)  # type: ignore[operator]
         fitting = {
             name: torch.tensor(weight)
             for name, weight in (start or {}).items()
@@ -47,7 +45,7 @@ class Trainer:
             named = [
                 (name, parameter)
                 for name, parameter in self.model.named_parameters()
-                if new == (bool(fitting) and (name not in fitting or name.startswith(_TREBLE)))
+                if new == (bool(fitting) and (name not in fitting or ".treble" in name))
             ]
             matrices = [p for name, p in named if p.ndim == 2 and name.startswith("guide.")]
             others = [p for _, p in named if all(p is not matrix for matrix in matrices)]
@@ -109,9 +107,9 @@ class Trainer:
         loss = np.mean([worker.pipe.recv() for worker in crew])
         return torch.stack([worker.gradient for worker in crew]).mean(0), float(loss)
 
-    def run(self, corpus: Corpus, teacher: ModelFile | None = None) -> Iterator[float]:
+    def run(self, corpus: Corpus) -> Iterator[float]:
         """Train to the plan's end, yielding each step's loss."""
-        with workers.started(self.model, corpus, self.plan, teacher) as crew:
+        with workers.started(self.model, corpus, self.plan) as crew:
             warm = False  # Start-up does not count as training time.
             while self.progress < 1:
                 began = time.monotonic()

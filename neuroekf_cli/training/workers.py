@@ -13,8 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuroekf_cli.io.model_file import ModelFile
-from neuroekf_cli.networks.guide import Guide
 from neuroekf_cli.training.batch import make_batch
 from neuroekf_cli.training.corpus import Corpus
 from neuroekf_cli.training.gradient import balanced
@@ -41,12 +39,7 @@ class Worker(NamedTuple):
 
 
 def _work(
-    pipe: Connection,
-    weights: list[Tensor],
-    gradient: Tensor,
-    corpus: Corpus,
-    plan: Plan,
-    teacher: ModelFile | None,
+    pipe: Connection, weights: list[Tensor], gradient: Tensor, corpus: Corpus, plan: Plan
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides how to stop.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # Else Python warns of leaked locks.
@@ -58,13 +51,12 @@ def _work(
         model.guide.bfloat16()
     if plan.fuse:
         model.speed_up()
-    guide = Guide(teacher) if teacher else None
     with suppress(EOFError, ConnectionError):
         while True:
             step, part, filtered = pipe.recv()
             seed = (plan.seed, step, part)
             examples = [mixer.example((*seed, index + 1)) for index in range(plan.batch)]
-            batch = make_batch(examples, plan.spec, np.random.default_rng(seed), guide).to(device)
+            batch = make_batch(examples, plan.spec, np.random.default_rng(seed)).to(device)
             with torch.no_grad():
                 for own, shared in zip(model.parameters(), weights, strict=True):
                     own.copy_(shared)
@@ -74,9 +66,7 @@ def _work(
 
 
 @contextmanager
-def started(
-    model: Enhancer, corpus: Corpus, plan: Plan, teacher: ModelFile | None
-) -> Iterator[list[Worker]]:
+def started(model: Enhancer, corpus: Corpus, plan: Plan) -> Iterator[list[Worker]]:
     context = torch.multiprocessing.get_context("spawn")
     weights = [parameter.detach() for parameter in model.share_memory().parameters()]
     workers, processes = [], []
@@ -84,8 +74,7 @@ def started(
         for _ in range(plan.jobs):
             near, far = context.Pipe()
             gradient = torch.zeros(sum(w.numel() for w in weights)).share_memory_()
-            arguments = (far, weights, gradient, corpus, plan, teacher)
-            process = context.Process(target=_work, args=arguments)
+            process = context.Process(target=_work, args=(far, weights, gradient, corpus, plan))
             process.start()
             far.close()
             processes.append(process)

@@ -100,24 +100,12 @@ def test_the_live_model_can_be_adapted(cli, noise):
 
 
 @needs("torch")
-def test_a_teacher_changes_what_is_learned(cli, noise):
-    cli(f"{TRAIN} --start live --steps 1 --learning-rate 0.1")
-    alone = weights("m.npz")["guide.up.weight"]
-    cli(f"{TRAIN} --start live --steps 1 --learning-rate 0.1 --teacher shipped --overwrite")
-    assert (weights("m.npz")["guide.up.weight"] != alone).mean() > 0.5
-    teacher = model_file.load(Path("m.npz")).header["training"]["teacher"]
-    assert teacher == cli.json("enhance noisy.wav")["model_sha256"]
-
-
-@needs("torch")
 def test_what_cannot_be_trained_on(cli, noise):
     os.mkdir("empty")
     cli.refuses("train --speech empty --noise noise -o m.npz", saying="empty: there is no audio")
     cli.refuses(TRAIN, "--start", ROOT / "tests/fixtures/format-1-nar.npz", saying="a nar model")
     cli.refuses(f"{TRAIN} --device cuda:99", saying="no such device")
     cli.refuses(f"{TRAIN} --architecture guide-9", saying="choose one of guide-1")
-    cli.refuses(f"{TRAIN} --teacher live", saying="a live-1 model cannot teach")
-    cli.refuses(TRAIN, "--teacher", FIRST_GUIDE, saying="a guide-1 model cannot teach")
     os.mkdir("speech")
     sf.write("speech/a.wav", sample("clean"), 16000)
     cli.refuses(f"{TRAIN} --validation .", saying="for training and for validation")

@@ -179,29 +179,6 @@ def test_a_batch_s_gradient_is_its_clips_with_the_outliers_cut_down():
     assert decibels(found - expected, expected) < -60
 
 
-@needs("torch")
-def test_a_lesson_is_the_teacher_s_output_in_the_voice_s_place():
-    from neuroekf_cli.networks.guide import Guide
-    from neuroekf_cli.networks.spec import LIVE_1
-    from neuroekf_cli.stages.options import shipped_model
-    from neuroekf_cli.training.batch import make_batch
-    from neuroekf_cli.training.mixer import Example
-
-    rng, teacher = np.random.default_rng(0), Guide(shipped_model("subband.npz"))
-    voice = sample("clean", 48000)[: 192 * 768].astype("f")
-    voice = voice / voice.std()
-    example = Example(voice + rng.standard_normal(len(voice), "f"), voice, voice, False)
-    batch = make_batch([example], LIVE_1, rng, teacher)
-    taught = batch.as_taught()
-    before, after = (
-        decibels((s - batch.voice).numpy(), voice) for s in (batch.noisy, taught.voice)
-    )
-    assert 8 < before - after < 30
-    assert_allclose(taught.powers[1, ..., :256], taught.voice[:, :, :256].square().sum(-1), 1e-4)
-    cross = (taught.voice * batch.noisy)[:, :, :256].sum(-1)
-    assert_allclose(taught.powers[2, ..., :256], cross, 1e-4)
-
-
 def changed_model(header=None, **arrays):
     first = model_file.load(FIRST_GUIDE)
     ModelFile(first.header | (header or {}), first.arrays | arrays).save(Path("m.npz"))
