@@ -38,6 +38,9 @@ class Trace:
     def __init__(self, deepest: float, looks_ahead: bool) -> None:
         self._deepest, self._looks_ahead = deepest, looks_ahead
         self._peaks, self._frames = [0.0] * _STRETCHES, 0
+        # With no voice to compare, noise counts as faint, so that a file's long pauses match its
+        # short ones. On a call it counts as loud: it comes from someone who is only listening.
+        self._unheard = 1.0 if looks_ahead else np.inf
 
     def __call__(self, spectra: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """The least gain, (frames, 1)."""
@@ -49,6 +52,6 @@ class Trace:
                 self._peaks = [*self._peaks[1:], 0.0]
             self._peaks[-1], self._frames = max(self._peaks[-1], kept), self._frames + 1
             peak = max(ahead, *self._peaks)
-            loudness = max(1, removed / (_FAINT * peak)) if peak else 1
+            loudness = max(1, removed / (_FAINT * peak)) if peak else self._unheard
             least[t] = max(_LEAST_REDUCTION * loudness ** (-_STEEPNESS / 2), self._deepest)
         return least.astype(np.float32)[:, None]
