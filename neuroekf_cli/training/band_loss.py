@@ -34,10 +34,13 @@ def treble_loss(gain: Tensor, powers: Tensor) -> Tensor:
         """Clip by clip, so that weak treble counts as much as strong."""
         return 10 * torch.log10(1 + (error * weight).mean((0, 2)) / (least * weight).mean((0, 2)))
 
+    # The least error lies in dulling weak treble, so the level that it loses is charged as well.
+    kept = voice * torch.exp(2 / COMPRESSION * gain[..., BINS:].clamp(1e-2, 1).log())
     return (
         0.3 * (spectral * weight).mean()
         + 0.002 * decibels(spectral, 0.01 * _compressed(noisy) ** 2 + 1e-4).mean()
         + 0.004 * decibels(waveform, 1e-3 * noisy + 3e-5).mean()
+        + 0.0012 * decibels(voice - kept, kept + 0.02 * noisy + 3e-5).mean()
     )
 
 
