@@ -34,8 +34,10 @@ def test_the_live_method_on_real_noise():
     assert (found >= [2.67, 0.91, 18.5]).all()
 
 
-def test_laughter_whispers_and_song_are_kept():
-    losses = {name: sounds.level_lost(*sound) for name, sound in sounds.recorded_sounds().items()}
+@pytest.mark.parametrize("method", ["subband-ekf", "live-ekf"])
+def test_laughter_whispers_and_song_are_kept(method):
+    recorded = sounds.recorded_sounds().items()
+    losses = {name: sounds.level_lost(*sound, method=method) for name, sound in recorded}
     assert len(losses) == 5 and max(loss.max() for loss in losses.values()) < 3, losses
 
 

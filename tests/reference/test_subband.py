@@ -68,9 +68,8 @@ def test_the_limit_deepens_as_the_noise_nears_the_voice(looks_ahead):
     peak[: 224 * looks_ahead] = peak[-1]
     peak[4 * 224 :] = 0  # Forgotten.
     wanted = 10**-1.5 * 10**-3.1 * peak / (power * (1 - gains[:, 0]) ** 2)
-    expected = np.where(
-        peak > 0, np.clip(wanted, 1e-3, 10**-1.5), 10**-1.5 if looks_ahead else 1e-3
-    )
+    voiceless = np.where(looks_ahead | (np.arange(frames) < 62), 10**-1.5, 1e-3)
+    expected = np.where(peak > 0, np.clip(wanted, 1e-3, 10**-1.5), voiceless)
     least = trace.Trace(1e-3, looks_ahead)
     found = [least(*part) for part in zip(np.split(spectra, 6), np.split(gains, 6), strict=True)]
     assert_allclose(np.concatenate(found)[:, 0], expected, rtol=1e-4)

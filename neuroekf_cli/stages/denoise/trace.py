@@ -17,6 +17,9 @@ _STEEPNESS = 2  # Each dB of noise over that deepens the limit by so many.
 _FIRST_BIN = 8  # 250 Hz. The ear makes little of rumble.
 _STRETCHES = 4  # The voice is remembered so long. Each is a window's period, so previews are exact.
 HISTORY = PERIOD * _STRETCHES
+# With no voice to compare, noise counts as faint, so that a file's pauses are all alike.
+# A live stream that lasts so long without one is of someone who only listens, and all noise goes.
+_SETTLING_FRAMES = 62
 
 
 @kernel
@@ -38,9 +41,6 @@ class Trace:
     def __init__(self, deepest: float, looks_ahead: bool) -> None:
         self._deepest, self._looks_ahead = deepest, looks_ahead
         self._peaks, self._frames = [0.0] * _STRETCHES, 0
-        # With no voice to compare, noise counts as faint, so that a file's long pauses match its
-        # short ones. On a call it counts as loud: it comes from someone who is only listening.
-        self._unheard = 1.0 if looks_ahead else np.inf
 
     def __call__(self, spectra: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """The least gain, (frames, 1)."""
@@ -52,6 +52,7 @@ class Trace:
                 self._peaks = [*self._peaks[1:], 0.0]
             self._peaks[-1], self._frames = max(self._peaks[-1], kept), self._frames + 1
             peak = max(ahead, *self._peaks)
-            loudness = max(1, removed / (_FAINT * peak)) if peak else self._unheard
+            listening = not self._looks_ahead and self._frames > _SETTLING_FRAMES
+            loudness = max(1, removed / (_FAINT * peak)) if peak else np.inf if listening else 1
             least[t] = max(_LEAST_REDUCTION * loudness ** (-_STEEPNESS / 2), self._deepest)
         return least.astype(np.float32)[:, None]
