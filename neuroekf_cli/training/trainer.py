@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli.errors import NeuroEKFError, warn
 from neuroekf_cli.training import workers
 from neuroekf_cli.training.corpus import Corpus
 from neuroekf_cli.training.model import Enhancer
@@ -29,7 +29,7 @@ class Trainer:
         torch.set_num_threads(1)
         torch.manual_seed(plan.seed)
         self.plan, self.model = plan, Enhancer(plan.spec)
-        self.steps, self.seconds = 0, 0.0
+        self.steps, self.seconds, self._fused = 0, 0.0, plan.fuse
         own = self.model.state_dict()
         if start and start.keys() != own.keys() and hasattr(self.model.guide, "inherited"):
             start = self.model.guide.inherited(start)  # type: ignore[operator]
@@ -104,8 +104,14 @@ class Trainer:
         """Summed in a fixed order, so that a seed repeats."""
         for part, worker in enumerate(crew):
             worker.pipe.send(workers.Order(self.steps, part, self.filtered))
-        loss = np.mean([worker.pipe.recv() for worker in crew])
-        return torch.stack([worker.gradient for worker in crew]).mean(0), float(loss)
+        losses, fused = zip(*(worker.pipe.recv() for worker in crew), strict=True)
+        if self._fused and not all(fused):
+            self._fused = False
+            warn(
+                "--compile: the C++ compiler is missing or failed, so training goes on without it. "
+                "Set CXX to one that works, for more speed."
+            )
+        return torch.stack([worker.gradient for worker in crew]).mean(0), float(np.mean(losses))
 
     def run(self, corpus: Corpus) -> Iterator[float]:
         """Train to the plan's end, yielding each step's loss."""

@@ -32,7 +32,7 @@ class Order(NamedTuple):
 
 
 class Worker(NamedTuple):
-    """Send an `Order`; receive the loss once `gradient` is filled."""
+    """Send an `Order`; once `gradient` is filled, receive the loss and whether it ran compiled."""
 
     pipe: Connection
     gradient: Tensor
@@ -49,7 +49,7 @@ def _work(
     model = Enhancer(plan.spec, corpus.has_treble).to(device)
     if device.type == "cpu" and torch.cpu.get_capabilities().get("avx512_bf16"):
         model.guide.bfloat16()
-    if plan.fuse:
+    if fused := plan.fuse:
         model.speed_up()
     with suppress(EOFError, ConnectionError):
         while True:
@@ -60,9 +60,16 @@ def _work(
             with torch.no_grad():
                 for own, shared in zip(model.parameters(), weights, strict=True):
                     own.copy_(shared)
-            loss, found = balanced(model, batch, filtered)
+            try:
+                loss, found = balanced(model, batch, filtered)
+            except RuntimeError:  # The compiler has many kinds. Any other will come again.
+                if not fused:
+                    raise
+                fused = False
+                torch.compiler.set_stance("force_eager")
+                loss, found = balanced(model, batch, filtered)
             gradient.copy_(found)
-            pipe.send(loss)
+            pipe.send((loss, fused))
 
 
 @contextmanager

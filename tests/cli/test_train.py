@@ -100,6 +100,18 @@ def test_the_live_model_can_be_adapted(cli, noise):
 
 
 @needs("torch")
+def test_a_compiler_that_fails_costs_only_speed(cli, noise, tmp_path):
+    broken = {"CXX": "no-such-compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path / "compiled")}
+    command = [*NEUROEKF, *TRAIN.split(), "--steps", "2", "--compile"]
+    run = subprocess.run(command, env=os.environ | broken, capture_output=True, text=True)
+    assert run.returncode == 0 and ".py" not in run.stderr
+    assert run.stderr.count("the C++ compiler is missing or failed") == 1
+    cli(f"{TRAIN} --steps 2 -o plain.npz")
+    fallen_back, plain = weights("m.npz"), weights("plain.npz")
+    assert all(np.array_equal(fallen_back[name], plain[name]) for name in plain)
+
+
+@needs("torch")
 def test_what_cannot_be_trained_on(cli, noise):
     os.mkdir("empty")
     cli.refuses("train --speech empty --noise noise -o m.npz", saying="empty: there is no audio")
