@@ -22,7 +22,7 @@ def frames():
     show("CPU ms for 16 ms: median, 999 in 1,000", np.percentile(costs, [50, 99.9]))
 
 
-def lasting(minutes=2):
+def lasting(minutes=60):
     """The same clip at a stream's start, after minutes of others, and after digital silence."""
     (clean, noisy), *others = pairs("dns2020")
     between = np.resize(np.concatenate([x for _, x in others]), minutes * 60 * RATE)
