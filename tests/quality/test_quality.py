@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+import soundfile as sf
 import soxr
 
 from neuroekf_cli import enhance
 from tests.benchmarks import speex
 from tests.quality import scenes, sounds
 from tests.quality.scenes import denoiser, mean_scores, pairs
-from tests.support import needs, needs_shared
+from tests.support import DEV, needs, needs_shared
 
 pytestmark = [needs_shared, needs("pesq")]
 
@@ -39,6 +40,13 @@ def test_laughter_whispers_and_song_are_kept(method):
     recorded = sounds.recorded_sounds().items()
     losses = {name: sounds.level_lost(*sound, method=method) for name, sound in recorded}
     assert len(losses) == 5 and max(loss.max() for loss in losses.values()) < 3, losses
+
+
+@pytest.mark.parametrize("talker", ["p238_165", "p255_367", "p314_272"])
+def test_the_loudest_light_hiss_falls_evenly(talker):
+    speech = soxr.resample(*sf.read(DEV / "fullband" / f"{talker}.flac"), 48000)
+    falls = sounds.hiss_falls(speech, 25)
+    assert falls.min() >= 20 and np.ptp(falls) <= 4
 
 
 @pytest.fixture(scope="module")
