@@ -154,6 +154,8 @@ def main(out: Path, clones: Path | None) -> None:
         for part, speakers in _VOCODED.items():
             _vocode(out / part, speakers)
         (finished / "vocoded").touch()
+    if (folder := out / "training" / "voices" / "vocoded-laugh").is_dir():
+        (folder / WEIGHT_FILE).write_text("2\n")
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ _SNR_RANGES = ((-4, 8), (3, 21), (18, 32), (28, 55), (55, 80))
 _SNR_SHARES = (0.18, 0.57, 0.11, 0.11, 0.03)
 _OTHER_SOUNDS = 0.11  # The share of talkers who laugh, sing, whisper or shout.
 _HELD_NOTES = 0.02
+_CHOPPED = 0.04  # Real laughs are scarce, and without these a short burst is taken for a clap.
 _GIVEN_TREBLE = 0.65
 _BRIGHT_NOISES = 0.2  # Close by, a tap or cutlery has more treble than most recordings of noise.
 _ABOVE_4_KHZ = np.clip((OCTAVES - 7) / 1.6, 0, 1)
@@ -62,9 +63,13 @@ class Mixer:
         rng, kind = self._rng, self._rng.random()
         if kind < _HELD_NOTES:
             return synthetic.held_note(rng, SIZE)
-        other = self._voices and kind < _HELD_NOTES + _OTHER_SOUNDS
+        chopped = kind > 1 - _CHOPPED
+        other = self._voices and (kind < _HELD_NOTES + _OTHER_SOUNDS or kind > 1 - _CHOPPED / 2)
         clip = (self._voices if other else self._speech).draw(rng)
         self._treble |= clip.rate > 16000
+        if chopped:
+            samples = spectra.samples_for(clip, rng, rng.uniform(1, 1.4))
+            return samples * synthetic.pulses(rng, samples.size)
         speed = rng.uniform(0.8, 1.3 if other else 1.15) if self._chance(0.6) else 1
         return spectra.samples_for(clip, rng, speed)
 

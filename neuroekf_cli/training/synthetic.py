@@ -110,6 +110,15 @@ def held_note(rng: Generator, size: int) -> np.ndarray:
     return (note * fade / note.std()).astype(np.float32)
 
 
+def pulses(rng: Generator, size: int) -> np.ndarray:
+    """A laugh's envelope over one clip: bursts that start sharply, four to seven a second."""
+    beats = np.linspace(0, 3 * rng.uniform(4, 7), size) + 0.1 * wander(rng, size, 1) + 1
+    burst, within = beats.astype(int), beats % 1 / rng.uniform(0.25, 0.7)
+    shape = np.sin(np.pi * np.minimum(within, 1) ** rng.uniform(0.25, 0.7))
+    levels = np.exp(rng.normal(0, 0.4, 24)) * (rng.random(24) < 0.85)
+    return np.float32(1.5 * shape * levels[burst] + 10 ** rng.uniform(-2.5, -0.8))
+
+
 def room(rng: Generator) -> np.ndarray:
     """A direct sound, some echoes, and a diffuse tail whose treble dies first."""
     rt60 = 10 ** rng.uniform(-0.75, 0.2)
