@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu
+from torch.nn.functional import linear, pad, silu
 
 from neuroekf_cli.networks.features import EXCESS, FEATURES, OVER_FLOOR
 from neuroekf_cli.networks.spec import BINS, TREBLE_BANDS
@@ -81,16 +81,16 @@ class Guide1(nn.Module):
         self.merge = nn.Linear(2 * FINE, WIDTH)
         self.decode = quiet(WIDTH, PATCH * 4)
 
-    def _encoded(self, features: Tensor) -> Tensor:
-        low = patches(features[:, :, :OVER_FLOOR, :BINS]).to(self.position.dtype)
-        return self.encode(low) + self.position.view(PATCHES, FINE)
+    def _encoded(self, features: Tensor, position: Tensor) -> Tensor:
+        low = patches(features[:, :, :OVER_FLOOR, :BINS]).to(position.dtype)
+        return self.encode(low) + position
 
     def _joined(self, x: Tensor, fine: Tensor) -> Tensor:
         coarse = torch.stack(self.up(normalised(x)).split(FINE, -1), 1).flatten(0, 1)
         return torch.cat([coarse, fine], -1)
 
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
-        fine = silu(self._encoded(features))
+        fine = silu(self._encoded(features, self.position.view(PATCHES, FINE)))
         merged = silu(self.merge(self._joined(self.trunk(self.down(_paired(fine))), fine)))
         offset, slope, log_q, log_r = per_bin(per_row(self.decode(merged), ROWS)).unbind()
         return mask(offset, slope, features[:, :, EXCESS, :BINS]), *variances(log_q, log_r)
@@ -137,7 +137,9 @@ class Guide2(Guide1):
 
     def _front(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         floor = patches(features[:, :, OVER_FLOOR:, :BINS]).to(self.position.dtype)
-        fine = silu(self._encoded(features) + self.encode_floor(floor))
+        # Two biases in one sum have the same gradient, which PyTorch cannot compile in bfloat16.
+        position = self.position.view(PATCHES, FINE) + self.encode_floor.bias
+        fine = silu(self._encoded(features, position) + linear(floor, self.encode_floor.weight))
         treble = self.treble.encoded(features)
         hint = 0.3 * self.from_treble(_paired(treble.flatten(2)))[:, :, None]
         return self.down(_paired(fine)) + hint, fine, treble

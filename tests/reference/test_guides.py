@@ -1,6 +1,7 @@
 """The features against their definitions, and each ONNX graph against its PyTorch network."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -244,3 +245,22 @@ def test_running_features_follow_their_definitions():
             np.clip((logs - floor) / 4, -1, 2.5),
         ]
         assert_allclose(ours[count - 1, [0, 1, 5]], expected, atol=2e-3)
+
+
+@needs("torch")
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
+def test_the_second_guides_first_layers_compile_in_bfloat16():
+    import torch
+
+    from neuroekf_cli.training.guide import Guide2
+
+    torch.manual_seed(0)
+    guide = Guide2().bfloat16()
+    window = Window(spectra_of(sample("noisy")[:45000], 48000))
+    features = torch.tensor(window.features(window.floor()))[:32, None]
+    biases = [guide.encode.bias, guide.encode_floor.bias]
+    plain, fused = (
+        torch.stack(torch.autograd.grad(front(features)[1].float().square().mean(), biases)).float()
+        for front in (guide._front, torch.compile(guide._front, dynamic=False))
+    )
+    assert_allclose(fused, plain, atol=0.03 * float(plain.abs().max()))
