@@ -38,11 +38,17 @@ class Worker(NamedTuple):
     gradient: Tensor
 
 
+def _leave(*_: object) -> None:
+    """In order, or Python warns of leaked locks. A second signal would break into its clean-up."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    sys.exit()
+
+
 def _work(
     pipe: Connection, weights: list[Tensor], gradient: Tensor, corpus: Corpus, plan: Plan
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides how to stop.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # Else Python warns of leaked locks.
+    signal.signal(signal.SIGTERM, _leave)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     device, mixer = torch.device(plan.device), Mixer(corpus, plan.spec.causal)
@@ -70,6 +76,7 @@ def _work(
                 loss, found = balanced(model, batch, filtered)
             gradient.copy_(found)
             pipe.send((loss, fused))
+    _leave()
 
 
 @contextmanager

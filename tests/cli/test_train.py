@@ -175,6 +175,20 @@ def test_two_runs_can_fill_one_cache_at_once(tmp_path, monkeypatch):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@posix
+@needs("torch")
+def test_a_worker_that_is_told_twice_to_stop_leaves_quietly():
+    script = """
+import atexit, signal
+from neuroekf_cli.training import workers
+signal.signal(signal.SIGTERM, workers._leave)
+atexit.register(signal.raise_signal, signal.SIGTERM)
+signal.raise_signal(signal.SIGTERM)
+"""
+    run = subprocess.run([NEUROEKF[0], "-c", script], capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+
+
 def test_the_mixer_gives_the_snr_that_it_is_asked_for(corpus):
     mixer = Mixer(corpus)
     examples = [mixer.example((seed,), snr=10) for seed in range(40)]
