@@ -15,7 +15,8 @@ from torch import Tensor
 from neuroekf_cli.training.batch import Batch
 from neuroekf_cli.training.model import Enhancer
 
-_MOST = 2  # Times the median clip's norm.
+# Times the median clip's norm. A causal guide errs more often, and must learn from those clips.
+_MOST, _MOST_IF_CAUSAL = 2, 4
 
 
 def _flat(parts: Sequence[Tensor]) -> Tensor:
@@ -35,5 +36,6 @@ def balanced(model: Enhancer, batch: Batch, filtered: bool) -> tuple[float, Tens
         each.append(_flat(torch.autograd.grad(outputs, weights, own, materialize_grads=True)))
     stacked = torch.stack(each)
     norms = stacked.norm(dim=1)
-    shares = (_MOST * norms.quantile(0.5) / (norms + 1e-20)).clamp(max=1)
+    most = _MOST_IF_CAUSAL if model.spec.causal else _MOST
+    shares = (most * norms.quantile(0.5) / (norms + 1e-20)).clamp(max=1)
     return loss.item(), torch.cat([shares @ stacked, _flat(slopes[len(joined) :])])
