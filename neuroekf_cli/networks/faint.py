@@ -11,7 +11,8 @@ from neuroekf_cli.dsp.noise import neighbourhood_mean
 from neuroekf_cli.networks.features import OVER_FLOOR, POWER
 from neuroekf_cli.networks.spec import BINS, TREBLE_BANDS
 
-_FAINT_DB = (22.5, 28.5)  # Under the window's level. A louder floor may be a held note.
+# Under the window's level. A louder floor may be a held note. A steeper ramp harms clean speech.
+_FAINT_DB = (20, 40)
 _CLOSED, _OPEN = 1.5, 2.5  # Power over the floor, in 80 ms and 600 Hz.
 _LARGEST_BY_CHANCE = 0.5
 _GROUP = 4  # Bins.
