@@ -116,7 +116,7 @@ def pulses(rng: Generator, size: int) -> np.ndarray:
     burst, within = beats.astype(int), beats % 1 / rng.uniform(0.25, 0.7)
     shape = np.sin(np.pi * np.minimum(within, 1) ** rng.uniform(0.25, 0.7))
     levels = np.exp(rng.normal(0, 0.4, 24)) * (rng.random(24) < 0.85)
-    return np.float32(1.5 * shape * levels[burst] + 10 ** rng.uniform(-2.5, -0.8))
+    return (1.5 * shape * levels[burst] + 10 ** rng.uniform(-2.5, -0.8)).astype(np.float32)
 
 
 def room(rng: Generator) -> np.ndarray:
