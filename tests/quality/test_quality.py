@@ -15,7 +15,7 @@ pytestmark = [needs_shared, needs("pesq")]
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("vbdemand", [3.0, 0.939, 18.9]), ("dns2020", [2.87, 0.961, 16.6])]
+    ("name", "least"), [("vbdemand", [3.03, 0.939, 18.9]), ("dns2020", [2.93, 0.963, 16.6])]
 )
 def test_the_default_on_real_noise(name, least):
     assert (mean_scores(pairs(name), denoiser()) >= least).all()
@@ -27,12 +27,12 @@ def test_the_default_at_48_khz():
         out = enhance(noisy, 48000)
         quality = scenes.scores(*(soxr.resample(x, 48000, 16000) for x in (clean, out)))[0]
         results.append((quality, sounds.treble_snr(clean, out, 48000)))
-    assert (np.mean(results, 0) >= [3.21, 12.3]).all()
+    assert (np.mean(results, 0) >= [3.25, 12.4]).all()
 
 
 def test_the_live_method_on_real_noise():
     found = mean_scores(pairs("vbdemand")[::4], denoiser(method="live-ekf"))
-    assert (found >= [2.74, 0.91, 18.5]).all()
+    assert (found >= [2.78, 0.91, 18.8]).all()
 
 
 @pytest.mark.parametrize("method", ["subband-ekf", "live-ekf"])
