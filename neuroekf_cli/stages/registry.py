@@ -183,5 +183,5 @@ PRESETS = {
         "Ready to publish.", {**_REPAIRS, "dereverb": 30.0, "level": True, "loudness": -16.0}
     ),
     "archive": Preset("Mended and gently denoised, with its level and room kept.", _REPAIRS, 12.0),
-    "transcribe": Preset("The fewest word errors in a speech recogniser.", {}, 12.0),
+    "transcribe": Preset("A light touch, for a speech recogniser.", {}, 12.0),
 }
