@@ -58,6 +58,7 @@ batch: $(VENV)/core
 
 bench: $(VENV)/dev
 	$(BIN)/python -m tests.benchmarks.denoisers --environment $(PEERS) $(FLAGS) $(PAIRS)
+	$(BIN)/python -m tests.benchmarks.frame_cost --environment $(PEERS)
 	$(BIN)/python -m tests.benchmarks.filters
 	if test -d $(DATA); then $(BIN)/python -m tests.benchmarks.repair --environment $(PEERS) $(if $(AACHEN),--aachen $(AACHEN)); fi
 	$(BIN)/python -m tests.benchmarks.podcast --environment $(PEERS) evenness cost
