@@ -47,6 +47,7 @@ PEERS = {
 }
 TIMED_RATE, TIMED_SECONDS = 48000, (10, 40, 160, 640)
 TIMED_LONG_ENOUGH = 3  # CPU seconds. A slower denoiser is spared the longest file.
+TIMED_RUNS = 3  # On a shared machine, one run can take twice as long as the next.
 MOST_JUDGED = 50  # Files in a set. DNSMOS would take most of the time on a larger one.
 
 
@@ -165,14 +166,15 @@ class Bench:
         first, *longer = TIMED_SECONDS
         ours, what = version("default"), f"time on {folder.name} {content(folder)}"
 
-        def starting():
-            return min(self.run(name, self.tape(folder, first)).cpu for _ in range(2))
+        def fastest(seconds):
+            runs = (self.run(name, self.tape(folder, seconds)) for _ in range(TIMED_RUNS))
+            return min(runs, key=lambda run: run.cpu)
 
         def compute():
-            cold, spent, slopes, memory = starting(), 0, [], []
+            cold, spent, slopes, memory = fastest(first).cpu, 0, [], []
             for seconds in longer:
                 if len(slopes) < 2 or spent < TIMED_LONG_ENOUGH:
-                    _, spent, megabytes = self.run(name, self.tape(folder, seconds))
+                    _, spent, megabytes = fastest(seconds)
                     slopes.append(60 * (spent - cold) / (seconds - first))
                     memory.append(megabytes)
             figures = {"cpu": slopes[-1], "growth": slopes[-1] / slopes[-2], "memory": memory[1]}
@@ -180,8 +182,8 @@ class Bench:
 
         def briefly():
             enough = (s for s in longer if figures["cpu"] * s / 60 > TIMED_LONG_ENOUGH)
-            cold, seconds = starting(), next(enough, longer[-1])
-            spent = self.run(name, self.tape(folder, seconds)).cpu
+            cold, seconds = fastest(first).cpu, next(enough, longer[-1])
+            spent = fastest(seconds).cpu
             return {"cpu": 60 * (spent - cold) / (seconds - first), "cold": cold}
 
         if name in (NOISY, "inf"):
