@@ -32,7 +32,7 @@ def test_the_default_at_48_khz():
 
 def test_the_live_method_on_real_noise():
     found = mean_scores(pairs("vbdemand")[::4], denoiser(method="live-ekf"))
-    assert (found >= [2.78, 0.91, 18.8]).all()
+    assert (found >= [2.8, 0.91, 18.8]).all()
 
 
 @pytest.mark.parametrize("method", ["subband-ekf", "live-ekf"])
