@@ -24,6 +24,7 @@ _RECENT = 20  # Frames of past power that r looks at.
 _PRIOR = 5e-3 * 0.92 ** np.arange(32)
 _KEPT = math.exp(-_STEP * 0.016 / 40)  # The room's covariance relaxes in 20 s.
 _DRY_SHARE, _WET_SHARE = 0.005, 0.05
+_AFTER_FILTER = 0.7  # The gain's exponent. In full, it would take again what the filter took.
 _TINY = 1e-30
 
 
@@ -104,6 +105,8 @@ class Dereverb(Stage):
                 frames = slice(at, at + _STEP)
                 part = dry[frames, first : first + 2, : self._bins]
                 part[:] = pair.dried(part, gain[frames, : self._bins], wetness[frames])
+        if self._pairs:
+            gain[:, : self._bins] **= _AFTER_FILTER
         if self._use_gain:
             dry *= gain[:, None]
         dry += np.float32(self._floor) * (heard.spectra - dry)
