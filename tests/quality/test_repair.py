@@ -117,7 +117,7 @@ def undamaged():
 
 
 @BOTH
-@pytest.mark.parametrize(("name", "samples"), undamaged(), ids=dict(undamaged()))
+@pytest.mark.parametrize(("name", "samples"), list(undamaged()), ids=dict(undamaged()))
 def test_undamaged_sound_is_left(module, name, samples):
     mended, report = mend(module, samples)
     assert decibels(mended - samples + 1e-20, samples) < -50, report
