@@ -87,6 +87,12 @@ def inputs(folder):
     return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
 
 
+def looped(paths, shape):
+    """The recordings at the timed rate, end to end and repeated until they fill `shape`."""
+    clips = [soxr.resample(*sf.read(path, dtype="float32"), TIMED_RATE) for path in paths]
+    return np.resize(np.concatenate(clips), shape)
+
+
 def judge(clean_path, path, with_dnsmos):
     other, rate = sf.read(path)
     found = {}
@@ -155,10 +161,7 @@ class Bench:
     def tape(self, folder, seconds):
         path = self._work / f"{seconds}.wav"
         if not path.exists():
-            clips = (
-                soxr.resample(*sf.read(p, dtype="float32"), TIMED_RATE) for p in inputs(folder)
-            )
-            sf.write(path, np.resize(np.concatenate([*clips]), seconds * TIMED_RATE), TIMED_RATE)
+            sf.write(path, looped(inputs(folder), seconds * TIMED_RATE), TIMED_RATE)
         return path
 
     def cost(self, name, folder):

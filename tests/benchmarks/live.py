@@ -11,14 +11,22 @@ from tests.quality.scenes import RATE, denoiser, mean_scores, pairs, scores
 from tests.support import DEV, decibels, sample
 
 LIVE = {"method": "live-ekf"}
+FRAME = 768  # Samples at 48 kHz.
 
 
-def frames():
-    stream, noisy, costs = Stream(48000, **LIVE), np.tile(sample("noisy", 48000), 11), []
-    for block in np.split(noisy[: 4000 * 768], 4000):
+def frame_times(stream, samples):
+    """CPU ms for each frame."""
+    costs = []
+    for block in samples.reshape(-1, FRAME):
         began = time.thread_time()
         stream.process(block)
         costs.append(1e3 * (time.thread_time() - began))
+    return costs
+
+
+def frames():
+    noisy = np.tile(sample("noisy", 48000), 11)[: 4000 * FRAME]
+    costs = frame_times(Stream(48000, **LIVE), noisy)
     show("CPU ms for 16 ms: median, 999 in 1,000", np.percentile(costs, [50, 99.9]))
 
 
