@@ -6,6 +6,7 @@ They take turns of a second on one core, so that a drift in the machine's speed 
 import argparse
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--environment", type=Path, required=True, help="where the peers go")
     python = install(parser.parse_args().environment)
+    if subprocess.run([python, "-c", PEER], input=b"", capture_output=True).returncode:
+        print("deepfilternet3 could not run, so live-ekf is not timed beside it.")
+        sys.exit()
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     sets = {name: inputs(DEV / name) for name in ("vbdemand48", "real48") if DEV.is_dir()}
     for name, paths in (sets or {"the sample": [SAMPLES / "noisy.wav"]}).items():
