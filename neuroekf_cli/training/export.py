@@ -19,10 +19,20 @@ from neuroekf_cli.networks.spec import BANDS, SPECS, Spec
 from neuroekf_cli.training.model import NETWORKS
 
 
+class _FlatLinear(torch.nn.Linear):
+    """On a matrix it becomes one Gemm, which adds the bias without another pass over the result."""
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return super().forward(x.reshape(-1, self.in_features)).reshape(*x.shape[:-1], -1)
+
+
 def export(spec: Spec, folder: Path) -> None:
     network = NETWORKS[spec.architecture]()
     for parameter in network.parameters():  # The exporter would merge weights that are equal.
         torch.nn.init.normal_(parameter)
+    for module in network.modules():
+        if type(module) is torch.nn.Linear and not spec.causal:  # One frame is too small to gain.
+            module.__class__ = _FlatLinear
     state = network.first_state() if spec.causal else {}  # type: ignore[operator]
     features, buffer = torch.zeros(1 if spec.causal else 4, 1, FEATURES, BANDS), io.BytesIO()
     with warnings.catch_warnings(action="ignore"):

@@ -21,12 +21,17 @@ TREBLE_PATCH, TREBLE_PATCHES = 8, TREBLE_BANDS // 8
 _CEILING = 1.02  # Above 1, so that the sigmoid can leave clean speech alone.
 
 
+def _membership(rows: int, bins: int, like: Tensor) -> Tensor:
+    """1 where a bin is in a row. In ONNX Runtime, a product with this beats a mean or a repeat."""
+    return (torch.arange(rows * bins) // bins == torch.arange(rows)[:, None]).to(like)
+
+
 def patches(low: Tensor) -> Tensor:
     """(frames, batch, features, BINS) to patches that overlap by half."""
-    frames, batch, features = low.shape[:3]
+    frames, batch = low.shape[:2]
     runs = low.split([rows * bins for rows, bins in ROW_RUNS], -1)
     pooled = [
-        run.reshape(frames, batch, features, rows, bins).mean(-1) if bins > 1 else run
+        run @ (_membership(rows, bins, run).T / bins) if bins > 1 else run
         for run, (rows, bins) in zip(runs, ROW_RUNS, strict=True)
     ]
     rows = pad(torch.cat(pooled, -1), (PATCH // 2, PATCH // 2)).transpose(2, 3)
@@ -42,8 +47,8 @@ def per_row(decoded: Tensor, rows: int) -> Tensor:
 def per_bin(rows: Tensor) -> Tensor:
     runs = rows.split([count for count, _ in ROW_RUNS], -1)
     spread = [
-        run[..., None].expand(-1, -1, -1, -1, bins).flatten(3) if bins > 1 else run
-        for run, (_, bins) in zip(runs, ROW_RUNS, strict=True)
+        run @ _membership(count, bins, run) if bins > 1 else run
+        for run, (count, bins) in zip(runs, ROW_RUNS, strict=True)
     ]
     return torch.cat(spread, -1)
 
