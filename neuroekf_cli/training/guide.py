@@ -23,7 +23,8 @@ _CEILING = 1.02  # Above 1, so that the sigmoid can leave clean speech alone.
 
 def _membership(rows: int, bins: int, like: Tensor) -> Tensor:
     """1 where a bin is in a row. In ONNX Runtime, a product with this beats a mean or a repeat."""
-    return (torch.arange(rows * bins) // bins == torch.arange(rows)[:, None]).to(like)
+    index = torch.arange(rows * bins, device=like.device)
+    return (index // bins == index[:rows, None]).to(like)
 
 
 def patches(low: Tensor) -> Tensor:
