@@ -4,23 +4,20 @@ from __future__ import annotations
 
 import hashlib
 import os
-import re
 import secrets
 import shutil
-import socket
 import sys
-import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
+from typing import IO
 
-from neuroekf_cli.errors import NeuroEKFError, remedy
+from neuroekf_cli.errors import NeuroEKFError, flag, remedy
 from neuroekf_cli.io.audio.formats import PIPE
 
-_ABANDONED_SECONDS = 3600  # A writer that cannot be asked counts as dead after this silence.
-_PARTIAL = re.compile(r"\.neuroekf-\w+-(?P<machine>\w{8})_(?P<process>\d{1,9})_")
+_RUN = secrets.token_hex(4)
+_LOCK, _SCRATCH = ".lock.part", "scratch"
 
 
 @contextmanager
@@ -78,7 +75,9 @@ class Destinations:
         if exists and not path.is_file():
             raise NeuroEKFError(f"{path}: this is a folder or a device. Name a file to write.")
         if exists and not overwrite:
-            raise NeuroEKFError(f"{path}: it exists already. Add --overwrite to replace it.")
+            raise NeuroEKFError(
+                f"{path}: it exists already. Add {flag('overwrite', True)} to replace it."
+            )
 
 
 def check_outputs(
@@ -89,39 +88,55 @@ def check_outputs(
         destinations.claim(path, overwrite)
 
 
-def _digest(name: str) -> str:
-    return hashlib.sha256(os.fsencode(name)).hexdigest()
+def _prefix(target: Path) -> str:
+    return f".neuroekf-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}"
 
 
-def _partial_prefix(target: Path) -> str:
-    return f".neuroekf-{_digest(target.name)[:12]}"
+def _lock(file: IO[bytes], wait: bool) -> None:
+    """The system lifts it when its process ends. Windows needs none: open files stay."""
+    if sys.platform != "win32":
+        os.lockf(file.fileno(), os.F_LOCK if wait else os.F_TLOCK, 0)
 
 
-@cache
-def _machine() -> str:
-    """Equal wherever a process number means the same process."""
-    container = identity(Path("/proc/self/ns/pid")) if sys.platform == "linux" else ""
-    return _digest(f"{socket.gethostname()} {container}")[:8]
+@contextmanager
+def _partial(target: Path) -> Iterator[Path]:
+    """A hidden name beside `target`, with a locked file that marks it as in use.
+
+    The lock has a file of its own, since it would be lifted whenever an encoder closed the other.
+    """
+    name = f"{_prefix(target)}-{_RUN}-{secrets.token_hex(4)}"
+    partial, lock = target.with_name(f"{name}.part"), target.with_name(f"{name}{_LOCK}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with lock.open("wb") as held:
+            with suppress(OSError):  # Where there are no locks, nothing counts as left over.
+                _lock(held, wait=True)
+            yield partial
+    finally:
+        for path in (partial, lock):
+            with suppress(OSError):
+                path.unlink()
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[Path]:
     """Yield a hidden file beside `path`, which takes its place if the block succeeds."""
     target = Path(os.path.realpath(path))
-    owner = f"{_machine()}_{os.getpid()}_{secrets.token_hex(4)}"
-    partial = target.with_name(f"{_partial_prefix(target)}-{owner}.part")
-    try:
-        with explained(path):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as held:  # Windows lets nobody delete an open file.
-                yield partial
-                os.fsync(held.fileno())
-            with suppress(OSError):
-                shutil.copymode(target, partial)
-            partial.replace(target)
-    finally:
+    with explained(path), _partial(target) as partial:
+        with partial.open("wb") as held:
+            yield partial
+            os.fsync(held.fileno())
         with suppress(OSError):
-            partial.unlink()
+            shutil.copymode(target, partial)
+        partial.replace(target)
+
+
+@contextmanager
+def scratch(folder: Path) -> Iterator[Path]:
+    """A temporary name in `folder`. The next use there clears what a kill left behind."""
+    remove_leftovers([folder / _SCRATCH])
+    with explained(folder), _partial(folder / _SCRATCH) as partial:
+        yield partial
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -129,34 +144,19 @@ def write_bytes(path: Path, content: bytes) -> None:
         partial.write_bytes(content)
 
 
-def _is_running(process: int) -> bool:
-    with suppress(OSError):  # One that was killed, but not yet reaped, still takes signals.
-        return b") Z " not in Path(f"/proc/{process}/stat").read_bytes()
-    try:
-        os.kill(process, 0)
-    except OSError as error:
-        return not isinstance(error, ProcessLookupError)
-    return True
-
-
-def _is_abandoned(partial: Path) -> bool:
-    if not (owner := _PARTIAL.match(partial.name)):
-        return True
-    if owner["machine"] == _machine():
-        return os.name == "nt" or not _is_running(int(owner["process"]))
-    files = partial.parent.glob(f"{owner[0]}*")
-    return all(time.time() - file.stat().st_mtime > _ABANDONED_SECONDS for file in files)
-
-
 def remove_leftovers(outputs: Iterable[Path]) -> None:
-    """Delete the partial files that killed runs left of these outputs, but no live run's."""
-    prefixes = defaultdict(set)
+    """Delete the partial files of these outputs whose lock nobody holds."""
+    prefixes: dict[Path, set[str]] = defaultdict(lambda: {_prefix(Path(_SCRATCH))})
     for output in outputs:
         target = Path(os.path.realpath(output))
-        prefixes[target.parent].add(_partial_prefix(target))
+        prefixes[target.parent].add(_prefix(target))
     for folder, ours in prefixes.items():
         with suppress(OSError):
-            for partial in folder.glob(".neuroekf-*.part"):
-                with suppress(OSError):
-                    if partial.name.rpartition("-")[0] in ours and _is_abandoned(partial):
-                        partial.unlink()
+            for lock in folder.glob(f".neuroekf-*-*-*{_LOCK}"):
+                prefix, run, _ = lock.name.rsplit("-", 2)
+                if prefix in ours and run != _RUN:  # A process can always take its own locks.
+                    with suppress(OSError):
+                        with lock.open("r+b") as file:
+                            _lock(file, wait=False)
+                        lock.unlink()
+                        lock.with_name(lock.name.replace(_LOCK, ".part")).unlink()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from neuroekf_cli.errors import NeuroEKFError, SettingError
+from neuroekf_cli.errors import NeuroEKFError, SettingError, flag
 
 LOSSY = ("mp3", "opus", "vorbis", "aac", "wmav2", "ac3", "eac3")
 _LOWEST, _HIGHEST = 6, 4096  # In kb/s, of any codec.
@@ -16,7 +16,9 @@ def parse(text: str) -> int:
     number = float(match[1]) if match else 0
     kilobits = number / 1000 if match and not match[2] and number > _HIGHEST else number
     if not _LOWEST <= kilobits <= _HIGHEST:
-        raise SettingError(f"--bitrate takes {_LOWEST} to {_HIGHEST} kb/s. Write it like 128k.")
+        raise SettingError(
+            f"{flag('bitrate')} takes {_LOWEST} to {_HIGHEST} kb/s. Write it like 128k."
+        )
     return round(1000 * kilobits)
 
 
@@ -41,7 +43,7 @@ def choose(
     if asked and not least <= asked <= most:
         raise NeuroEKFError(
             f"{codec} takes {least // 1000} to {most // 1000} kb/s at this rate and channel count. "
-            "Change --bitrate."
+            f"Change {flag('bitrate')}."
         )
     publishable = min(64000 if codec == "opus" else 96000, 4 * rate) * channels
     if source and not same_codec:  # What is enough for Opus or AMR would ruin an MP3.

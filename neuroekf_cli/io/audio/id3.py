@@ -1,78 +1,98 @@
-"""ID3v2 tags, which stand before MP3, inside AIFF and WAV, and wrongly before FLAC."""
+"""ID3 tags, as MP3, ADTS, AIFF and WAV carry them, through mutagen."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator, Mapping
-from typing import IO
+import io
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
-from neuroekf_cli.io.audio.survey import read_at
+import mutagen.aiff
+import mutagen.id3 as frames
 
-_FRAMES = {"title": b"TIT2", "artist": b"TPE1", "album": b"TALB", "date": b"TDRC"}
-_FRAMES |= {"genre": b"TCON", "copyright": b"TCOP", "tracknumber": b"TRCK", "comment": b"COMM"}
-_ENCODINGS = ("latin-1", "utf-16", "utf-16-be", "utf-8")
-_UNSYNCHRONISED, _EXTENDED, _FOOTER = 128, 64, 16
+from neuroekf_cli.io.audio.edit import Edit
+from neuroekf_cli.io.audio.formats import AudioInfo, Chapter
 
-
-def _from_septets(data: bytes) -> int:
-    return sum((byte & 127) << (7 * i) for i, byte in enumerate(reversed(data)))
-
-
-def _septets(number: int) -> bytes:
-    return bytes(number >> shift & 127 for shift in (21, 14, 7, 0))
+_NAMES = {"title": "TIT2", "artist": "TPE1", "album": "TALB", "comment": "COMM", "date": "TDRC"}
+_NAMES |= {"genre": "TCON", "copyright": "TCOP", "track": "TRCK"}
 
 
-def length(opening: bytes) -> int:
-    """Of the whole tag that begins with these ten bytes, or 0 if none does."""
-    if not re.match(rb"ID3[\2-\4]\0.[\0-\x7f]{4}", opening, re.DOTALL):
-        return 0
-    return 10 + _from_septets(opening[6:10]) + (10 if opening[5] & _FOOTER else 0)
+def mime(picture: bytes) -> str:
+    return "image/png" if picture.startswith(b"\x89PNG") else "image/jpeg"
 
 
-def end_of_tags(file: IO[bytes], position: int = 0) -> int:
-    while size := length(read_at(file, position, 10)):
-        position += size
-    return position
+def _stored(source: AudioInfo) -> Any:
+    chunk = next((body for name, body in source.chunks if name.lower() == b"id3 "), None)
+    with suppress(Exception):  # There is none, or a damaged one, on which mutagen raises anything.
+        if source.container == "AIFF" and source.path:
+            return mutagen.aiff.AIFF(source.path).tags or frames.ID3()
+        return frames.ID3(io.BytesIO(chunk) if chunk else source.path)
+    return frames.ID3()
 
 
-def build(tags: Mapping[str, str]) -> bytes:
-    """Version 2.4, in UTF-8. libsndfile would label UTF-8 as Latin-1."""
-    frames = b""
-    for key, name in _FRAMES.items():
-        if key in tags:
-            body = (b"\3XXX\0" if name == b"COMM" else b"\3") + tags[key].encode(errors="replace")
-            frames += name + _septets(len(body)) + b"\0\0" + body
-    return frames and b"ID3\4\0\0" + _septets(len(frames)) + frames
+def described(info: AudioInfo) -> AudioInfo:
+    """A WAV's `info` with what its ID3 chunk says."""
+    stored = _stored(info)
+    found = {tag: stored.getall(name) for tag, name in _NAMES.items()}
+    chapters = (
+        Chapter(c.start_time / 1000, c.end_time / 1000, str(c.sub_frames.get("TIT2", "")))
+        for c in stored.getall("CHAP")
+    )
+    return replace(
+        info,
+        tags={tag: str(own[0].text[0]) for tag, own in found.items() if own and own[0].text},
+        chapters=tuple(chapters),
+        covers=tuple(picture.data for picture in stored.getall("APIC")),
+    )
 
 
-def _frames(tag: bytes) -> Iterator[tuple[bytes, bytes, bytes]]:
-    """Each frame's name, its body, and all of it."""
-    version, flags, body = tag[3], tag[5], tag[10 : 10 + _from_septets(tag[6:10])]
-    if flags & _UNSYNCHRONISED and version < 4:
-        body = body.replace(b"\xff\0", b"\xff")
-    width, head = (3, 6) if version == 2 else (4, 10)
-    at = _from_septets(body[:4]) + 4 * (version == 3) if flags & _EXTENDED else 0
-    while at + head <= len(body) and body[at]:
-        stated = body[at + width : at + 2 * width]
-        end = at + head + (_from_septets(stated) if version == 4 else int.from_bytes(stated, "big"))
-        yield body[at : at + width], body[at + head : end], body[at:end]
-        at = end
+def _add_chapters(tag: Any, chapters: list[Chapter]) -> None:
+    names = [f"ch{number}" for number in range(len(chapters))]
+    for name, (start, end, title) in zip(names, chapters, strict=True):
+        label = [frames.TIT2(encoding=frames.Encoding.UTF8, text=title)]
+        tag.add(frames.CHAP(name, round(1000 * start), round(1000 * end), sub_frames=label))
+    flags = frames.CTOCFlags.TOP_LEVEL | frames.CTOCFlags.ORDERED
+    tag.add(frames.CTOC("toc", flags, names[:255]))  # One byte counts them.
 
 
-def read(tag: bytes) -> dict[str, str]:
-    """The common tags, but for comments."""
-    keys = {name: key for key, name in _FRAMES.items() if key != "comment"} | {b"TYER": "date"}
-    return {
-        keys[name]: body[1:].decode(_ENCODINGS[body[0] & 3], "replace").partition("\0")[0]
-        for name, body, _ in (_frames(tag) if length(tag) else ())
-        if name in keys and body
-    }
+def save(edit: Edit, tag: Any, file: Any, add_chapters: bool = True) -> None:
+    """Fill `tag` with the source's own frames, and with what the source keeps elsewhere."""
+    source, stored = edit.source, _stored(edit.source)
+    chaptered = edit.whole and (add_chapters or bool(source.chunks))
+    for key, frame in stored.items():
+        if edit.keeps(key) and (chaptered or not key.startswith(("CHAP", "CTOC"))):
+            tag.add(frame)
+    for chapter in tag.getall("CHAP") if edit.cuts else ():  # They keep their links and pictures.
+        chapter.start_time = round(1000 * edit.time(chapter.start_time / 1000))
+        chapter.end_time = round(1000 * edit.time(chapter.end_time / 1000))
+        chapter.start_offset = chapter.end_offset = 0xFFFFFFFF
+        if chapter.start_time == chapter.end_time:
+            del tag[chapter.HashKey]
+            for contents in tag.getall("CTOC"):
+                names = contents.child_element_ids
+                contents.child_element_ids = [name for name in names if name != chapter.element_id]
+    if add_chapters and not tag.getall("CHAP") and (chapters := edit.chapters()):
+        _add_chapters(tag, chapters)
+    for key, text in source.tags.items():
+        if not tag.getall(_NAMES[key]):
+            tag.add(frames.Frames[_NAMES[key]](encoding=frames.Encoding.UTF8, text=text))
+    for number, cover in enumerate(() if tag.getall("APIC") else source.covers):
+        tag.add(frames.APIC(mime=mime(cover), desc=str(number or ""), data=cover))
+    version = 4 if stored and stored.version >= (2, 4) else 3  # More players read the older.
+    if version == 3:
+        tag.update_to_v23()
+    # mutagen sorts frames by size, and players list chapters as they come. Raw frames keep order.
+    tag.unknown_frames = list(stored.unknown_frames) if stored.version[1] == version else []
+    for chapter in sorted(tag.getall("CHAP"), key=lambda chapter: chapter.start_time):
+        (single := frames.ID3()).add(tag.pop(chapter.HashKey))
+        single.save(raw := io.BytesIO(), v2_version=version, padding=lambda _: 0)
+        tag.unknown_frames.append(raw.getvalue()[10:])
+    tag._unknown_v2_version = version
+    if tag:
+        tag.save(file, v2_version=version, padding=lambda _: 0)
 
 
-def without(tag: bytes, unwanted: Callable[[bytes, bytes], bool]) -> bytes:
-    """The tag, less the frames for whose name and body `unwanted` is true."""
-    if not length(tag):
-        return tag
-    kept = b"".join(whole for name, body, whole in _frames(tag) if not unwanted(name, body))
-    flags = tag[5] & _UNSYNCHRONISED if tag[3] == 4 else 0
-    return tag[:5] + bytes([flags]) + _septets(len(kept)) + kept
+def packed(edit: Edit) -> bytes:
+    """For a WAV, which has its markers as cues."""
+    save(edit, frames.ID3(), buffer := io.BytesIO(), add_chapters=False)
+    return buffer.getvalue()

@@ -6,8 +6,9 @@ Readers and writers of formats with another order rearrange them by name.
 
 from __future__ import annotations
 
-import struct
 from collections.abc import Sequence
+
+from neuroekf_cli.errors import warn
 
 Names = Sequence[str]
 
@@ -36,89 +37,18 @@ ALAC = _table(
     "FC FLC FRC FL FR BL BR LFE",
 )
 AAC = (*ALAC[:4], *_table("FL FR LFE", "FL FR BL BR", "FC FL FR SL SR BL BR LFE"))
-FLAC = _table(
-    "FL FR FC",
-    "FL FR BL BR",
-    "FL FR FC SL SR",
-    "FL FR FC LFE SL SR",
-    "FL FR FC LFE BC SL SR",
-    "FL FR FC LFE BL BR SL SR",
-)
-_FFMPEG = {
-    "mono": "FC",
-    "stereo": "FL FR",
-    "2.1": "FL FR LFE",
-    "3.0": "FL FR FC",
-    "3.0(back)": "FL FR BC",
-    "3.1": "FL FR FC LFE",
-    "4.0": "FL FR FC BC",
-    "4.1": "FL FR FC LFE BC",
-    "quad": "FL FR BL BR",
-    "quad(side)": "FL FR SL SR",
-    "5.0": "FL FR FC BL BR",
-    "5.0(side)": "FL FR FC SL SR",
-    "5.1": "FL FR FC LFE BL BR",
-    "5.1(side)": "FL FR FC LFE SL SR",
-    "6.0": "FL FR FC BC SL SR",
-    "6.0(front)": "FL FR FLC FRC SL SR",
-    "hexagonal": "FL FR FC BL BR BC",
-    "6.1": "FL FR FC LFE BC SL SR",
-    "6.1(back)": "FL FR FC LFE BL BR BC",
-    "6.1(front)": "FL FR LFE FLC FRC SL SR",
-    "7.0": "FL FR FC BL BR SL SR",
-    "7.0(front)": "FL FR FC FLC FRC SL SR",
-    "7.1": "FL FR FC LFE BL BR SL SR",
-    "7.1(wide)": "FL FR FC LFE BL BR FLC FRC",
-    "7.1(wide-side)": "FL FR FC LFE FLC FRC SL SR",
-    "octagonal": "FL FR FC BL BR BC SL SR",
-}
-_DESCRIPTIONS, _BITMAP = 0, 1  # Core Audio's layout tags that point to the fields behind them.
-_CORE_AUDIO = {
-    108: "FL FR BL BR",
-    109: "FL FR BL BR FC",
-    110: "FL FR BL BR FC BC",
-    111: "FL FR BL BR FC BC SL SR",
-    113: "FL FR FC",
-    114: "FC FL FR",
-    115: "FL FR FC BC",
-    116: "FC FL FR BC",
-    117: "FL FR FC SL SR",
-    118: "FL FR SL SR FC",
-    119: "FL FC FR SL SR",
-    120: "FC FL FR SL SR",
-    121: "FL FR FC LFE SL SR",
-    122: "FL FR SL SR FC LFE",
-    123: "FL FC FR SL SR LFE",
-    124: "FC FL FR SL SR LFE",
-    125: "FL FR FC LFE SL SR BC",
-    126: "FL FR FC LFE SL SR FLC FRC",
-    127: "FC FLC FRC FL FR SL SR LFE",
-    128: "FL FR FC LFE BL BR SL SR",  # As ffmpeg writes 7.1. Apple has the sides first.
-    129: "FL FR SL SR FC LFE FLC FRC",
-    131: "FL FR BC",
-    132: "FL FR SL SR",
-    133: "FL FR LFE",
-    134: "FL FR LFE BC",
-    135: "FL FR LFE SL SR",
-    136: "FL FR FC LFE",
-    137: "FL FR FC LFE BC",
-    138: "FL FR SL SR LFE",
-    139: "FL FR SL SR FC BC",
-    140: "FL FR SL SR FC BL BR",
-    141: "FC FL FR SL SR BC",
-    142: "FC FL FR SL SR BC LFE",
-    143: "FC FL FR SL SR BL BR",
-    144: "FC FL FR SL SR BL BR BC",
-}
+_OFFERED = {"vorbis": VORBIS, "opus": VORBIS, "aac": AAC, "alac": ALAC}
+# FFmpeg's AAC encoder needs names. These have no subwoofer, keep their order, and stand for none.
+EQUAL_IN_AAC = {6: "hexagonal", 7: "7.0", 8: "octagonal"}
 
 
 def names_of(mask: int | None) -> Names:
     return [name for bit, name in enumerate(SPEAKERS) if (mask or 0) >> bit & 1]
 
 
-def mask_of(names: Names, channels: int) -> int | None:
-    """None unless each channel has a name of its own that WAVE knows."""
-    if not len(names) == len(set(names) & set(SPEAKERS)) == channels:
+def mask_of(names: Names) -> int | None:
+    """None for mono and stereo, and unless each channel has its own name that WAVE knows."""
+    if not len(names) == len(set(names) & set(SPEAKERS)) > 2:
         return None
     return sum(1 << SPEAKERS.index(name) for name in names)
 
@@ -128,33 +58,9 @@ def to_wave_order(names: Names) -> list[int]:
     return sorted(range(len(names)), key=lambda channel: SPEAKERS.index(names[channel]))
 
 
-def implied(offered: Sequence[Names], channels: int) -> Names:
-    return next((names for names in offered if len(names) == channels), ())
-
-
-def from_ffmpeg(described: str) -> Names:
-    """From "5.1", "FL+FR+TC" or "3 channels (FL+FR+TC)"."""
-    if described in _FFMPEG:
-        return _FFMPEG[described].split()
-    return described.rpartition("(")[2].rstrip(")").split("+")
-
-
-def from_core_audio(body: bytes) -> Names:
-    """From the channel chunk of AIFF or CAF."""
-    tag, bitmap, count = struct.unpack_from(">III", body.ljust(12, b"\0"))
-    if tag >> 16 == _BITMAP:
-        return names_of(bitmap)
-    if tag >> 16 != _DESCRIPTIONS:
-        return _CORE_AUDIO.get(tag >> 16, "").split()
-    labels = [int.from_bytes(body[at : at + 4], "big") for at in range(12, len(body), 20)][:count]
-    by_label = dict(enumerate(SPEAKERS, 1))
-    if 33 in labels:  # With a rear pair, the surround pair is at the sides.
-        by_label |= {5: "SL", 6: "SR", 33: "BL", 34: "BR"}
-    return [by_label.get(label, "") for label in labels]
-
-
-def to_core_audio(mask: int) -> bytes:
-    return struct.pack(">III", _BITMAP << 16, mask, 0)
+def lacks_subwoofer(mask: int | None, channels: int) -> bool:
+    """Whether a codec's usual layout of this size would keep only the bass of a full channel."""
+    return channels in EQUAL_IN_AAC and "LFE" not in names_of(mask)[3:4]
 
 
 def _roles(names: Names) -> Names:
@@ -162,7 +68,7 @@ def _roles(names: Names) -> Names:
     return names if "BL" in names else [{"SL": "BL", "SR": "BR"}.get(n, n) for n in names]
 
 
-def fit(names: Names, channels: int, offered: Sequence[Names]) -> tuple[Names, list[int], bool]:
+def _fit(names: Names, channels: int, offered: Sequence[Names]) -> tuple[Names, list[int], bool]:
     """The nearest offered layout, the channel for each of its places, and whether it is the same.
 
     Without an equal, the channels keep their numbers as counted in WAVE's order.
@@ -179,3 +85,26 @@ def fit(names: Names, channels: int, offered: Sequence[Names]) -> tuple[Names, l
 
     layout = max(sized, key=agreeing)
     return layout, [to_wave_order(layout).index(place) for place in range(channels)], False
+
+
+def arrange(
+    name: object, mask: int | None, channels: int, container: str, codec: str
+) -> tuple[Names, list[int]]:
+    """The names to declare, and the channel for each. Warns of names that cannot be kept."""
+    names = names_of(mask) if len(names_of(mask)) == channels > 2 else ()
+    offered = VORBIS if container == "OGG" else _OFFERED.get(codec, ())
+    nameless = container in ("W64", "AU") or (container in ("mka", "mkv") and "pcm" in codec)
+    if not (offered or nameless) or channels <= 2:
+        return names, list(range(channels))
+    equal = codec in ("aac", "opus") and lacks_subwoofer(mask, channels)
+    fitted, order, same = _fit(names, channels, () if equal else offered)
+    if names and not same:
+        becomes = " ".join(sorted(fitted, key=SPEAKERS.index)) or "without names"
+        warn(
+            f"{name}: this format cannot name the channels {' '.join(names)}. "
+            f"They keep their order, and are now {becomes}. WAV and FLAC can."
+        )
+    if codec == "vorbis" or not fitted:
+        return fitted, order
+    places = to_wave_order(fitted)  # FFmpeg takes WAVE's order, and rearranges it itself.
+    return [fitted[place] for place in places], [order[place] for place in places]

@@ -1,30 +1,47 @@
-"""Metadata that counts in samples, and so must follow a new rate or the start of an excerpt."""
+"""A WAV's chunks, made to follow a new rate, cuts, an excerpt's start and a new level."""
 
 from __future__ import annotations
 
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from neuroekf_cli.io.audio import pcm
-from neuroekf_cli.io.audio.formats import AudioInfo, Chunk, Encoding
+from neuroekf_cli.io.audio.edit import Edit
+from neuroekf_cli.io.audio.formats import Chunk
 from neuroekf_cli.io.audio.wav_writer import pack, unpack
 
-_TIME_REFERENCE = 338  # Where bext holds its samples since midnight (EBU Tech 3285).
-_POSITIONAL = (b"cue ", b"smpl", b"plst", b"MARK", b"\x05")
+Move = Callable[[int], int]  # From the source's frames to the output's.
+# Places in bext (EBU Tech 3285). Its loudness is five values, of which 0x7FFF is "unset".
+_TIME_REFERENCE, _VERSION, _LOUDNESS = 338, 346, 412
 _IXML_TIMES = (
     (b"TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_HI", b"TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_LO"),
     (b"BWF_TIME_REFERENCE_HIGH", b"BWF_TIME_REFERENCE_LOW"),
 )
 _SYNC_POINT = re.compile(rb"<SYNC_POINT>[\s\S]{0,4000}?</SYNC_POINT>")
+_IXML_LOUDNESS = re.compile(rb"<(LOUDNESS|BWF_(?:LOUDNESS|MAX)\w+)>[\s\S]{0,4000}?</\1>")
 
 
-def _scaled(body: bytes, places: list[int], ratio: float) -> bytes:
+def cue_points(body: bytes) -> dict[int, int]:
+    """The frame of each cue, by its number."""
+    return dict(struct.iter_unpack("<I16xI", body[4 : len(body) - (len(body) - 4) % 24]))
+
+
+def _cues(body: bytes, move: Move) -> bytes:
     result = bytearray(body)
-    for at in (at for at in places if at + 4 <= len(body)):
-        position = round(struct.unpack_from("<I", body, at)[0] * ratio)
+    for at in (*range(8, len(body) - 3, 24), *range(24, len(body) - 3, 24)):
+        position = move(struct.unpack_from("<I", body, at)[0])
         struct.pack_into("<I", result, at, min(position, 0xFFFFFFFF))
     return bytes(result)
+
+
+def _regions(body: bytes, cues: dict[int, int], move: Move) -> Iterator[Chunk]:
+    for name, entry in unpack(body):
+        if name == b"ltxt" and len(entry) >= 8:
+            number, length = struct.unpack_from("<II", entry)
+            length = move(cues.get(number, 0) + length) - move(cues.get(number, 0))
+            entry = struct.pack("<II", number, min(length, 0xFFFFFFFF)) + entry[8:]
+        yield name, entry
 
 
 def _element(name: bytes) -> re.Pattern[bytes]:
@@ -39,50 +56,52 @@ def _set(xml: bytes, name: bytes, value: int) -> bytes:
     return _element(name).sub(rb"\g<1>%d" % value, xml)
 
 
-def _moved(xml: bytes, high: bytes, low: bytes, start: float, ratio: float) -> bytes:
-    time = int(((_get(xml, high) << 32) + _get(xml, low) + start) * ratio + 1e-4)
+def _moved(xml: bytes, high: bytes, low: bytes, move: Move) -> bytes:
+    time = move((_get(xml, high) << 32) + _get(xml, low))
     return _set(_set(xml, high, time >> 32), low, time & 0xFFFFFFFF)
 
 
-def _ixml(xml: bytes, source: AudioInfo, target: Encoding, start: int | None) -> bytes:
+def _ixml(xml: bytes, edit: Edit) -> bytes:
     """The text is edited in place, since recorders write XML that no parser would give back."""
-    ratio = target.rate / source.rate
+    source, target = edit.source, edit.target
 
     def sync_point(match: re.Match[bytes]) -> bytes:
-        point = _moved(match[0], b"SYNC_POINT_HIGH", b"SYNC_POINT_LOW", 0, ratio)
-        length = b"SYNC_POINT_EVENT_DURATION"
-        return _set(point, length, round(_get(point, length) * ratio)) if start is None else b""
+        at, length = _get(match[0], b"SYNC_POINT_LOW"), b"SYNC_POINT_EVENT_DURATION"
+        point = _set(match[0], length, edit.frame(at + _get(match[0], length)) - edit.frame(at))
+        return _moved(point, b"SYNC_POINT_HIGH", b"SYNC_POINT_LOW", edit.frame) * edit.whole
 
     if target.subtype != source.subtype and target.subtype in pcm.WIDTHS:
         xml = _set(xml, b"AUDIO_BIT_DEPTH", 8 * pcm.WIDTHS[target.subtype])
-    if ratio == 1 and start is None:
+    xml = _IXML_LOUDNESS.sub(b"", xml) if edit.relevelled else xml
+    if not edit.moves_frames:
         return xml
     for names in _IXML_TIMES:
-        xml = _moved(xml, *names, start or 0, ratio)
+        xml = _moved(xml, *names, edit.time_code)
     for name in (b"FILE_SAMPLE_RATE", b"TIMESTAMP_SAMPLE_RATE"):  # They differ with pull-down.
-        xml = _set(xml, name, round(_get(xml, name) * ratio))
-    xml = xml if start is None else _set(xml, b"SYNC_POINT_COUNT", 0)
+        xml = _set(xml, name, round(_get(xml, name) * target.rate / source.rate))
+    xml = xml if edit.whole else _set(xml, b"SYNC_POINT_COUNT", 0)
     return _SYNC_POINT.sub(sync_point, xml)
 
 
-def follow(source: AudioInfo, target: Encoding, start: int | None) -> Iterator[Chunk]:
-    """The source's chunks. `start` is the first frame of an excerpt, or None for the whole."""
-    ratio = target.rate / source.rate
-    for name, body in source.chunks:
+def _bext(body: bytes, edit: Edit) -> bytes:
+    result, (time,) = bytearray(body), struct.unpack_from("<Q", body, _TIME_REFERENCE)
+    struct.pack_into("<Q", result, _TIME_REFERENCE, edit.time_code(time) % 2**64)
+    if edit.relevelled and len(body) >= _LOUDNESS + 10 and body[_VERSION] >= 2:
+        result[_LOUDNESS : _LOUDNESS + 10] = b"\xff\x7f" * 5
+    return bytes(result)
+
+
+def follow(edit: Edit) -> Iterator[Chunk]:
+    cues = cue_points(dict(edit.source.chunks).get(b"cue ", b""))
+    for name, body in edit.source.chunks:
         labels = name == b"LIST" and body.startswith(b"adtl")
         if name == b"bext" and len(body) >= _TIME_REFERENCE + 8:
-            time = struct.unpack_from("<Q", body, _TIME_REFERENCE)[0] + (start or 0)
-            stamp = struct.pack("<Q", time * target.rate // source.rate % 2**64)
-            body = body[:_TIME_REFERENCE] + stamp + body[_TIME_REFERENCE + 8 :]
+            yield name, _bext(body, edit)
         elif name == b"iXML":
-            body = _ixml(body, source, target, start)
-        elif start is not None and (labels or name in _POSITIONAL):
-            continue
-        elif ratio != 1 and labels:
-            regions = unpack(body[4:])
-            body = b"adtl" + pack((n, _scaled(b, [4] * (n == b"ltxt"), ratio)) for n, b in regions)
-        elif ratio != 1 and name == b"cue ":
-            body = _scaled(body, [*range(8, len(body), 24), *range(24, len(body), 24)], ratio)
-        elif ratio != 1 and name in _POSITIONAL:
-            continue
-        yield name, body
+            yield name, _ixml(body, edit)
+        elif not (edit.moves_frames and (labels or name in (b"cue ", b"smpl", b"plst"))):
+            yield name, body
+        elif edit.whole and labels:
+            yield name, b"adtl" + pack(_regions(body[4:], cues, edit.frame))
+        elif edit.whole and name == b"cue ":
+            yield name, _cues(body, edit.frame)

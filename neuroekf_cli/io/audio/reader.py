@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import shutil
-import struct
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,24 +14,11 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from neuroekf_cli import limits
-from neuroekf_cli.errors import NeuroEKFError, about, remedy, warn, warnings_to
+from neuroekf_cli.errors import NeuroEKFError, about, flag, remedy, warn
 from neuroekf_cli.io import atomic, pipes
-from neuroekf_cli.io.audio import (
-    boxes,
-    ffmpeg,
-    flac,
-    joining,
-    library_reader,
-    mpeg,
-    ogg,
-    pcm,
-    wav_header,
-    wav_reader,
-)
-from neuroekf_cli.io.audio.formats import FFMPEG_MUXERS, PIPE, AudioInfo, extension
-from neuroekf_cli.io.audio.survey import Part, Survey, read_at, size_of, write_part
-
-Opened = tuple[AudioInfo, Iterator[np.ndarray]]
+from neuroekf_cli.io.audio import parts, pcm, wav_header, wav_metadata, wav_reader
+from neuroekf_cli.io.audio.formats import PIPE, AudioInfo
+from neuroekf_cli.io.audio.parts import Opened
 
 
 class RawFormat(NamedTuple):
@@ -98,142 +84,86 @@ class AudioReader:
         return np.concatenate(blocks)
 
 
-@contextmanager
-def _copying(stack: ExitStack) -> Iterator[IO[bytes]]:
+def _copy(stack: ExitStack, start: bytes, rest: IO[bytes]) -> Path:
     """A temporary file that lasts as long as `stack`."""
     with atomic.explained(f"its copy in {tempfile.gettempdir()}"):
-        folder = stack.enter_context(tempfile.TemporaryDirectory())
-        with open(Path(folder, "audio"), "wb") as copy:
-            yield copy
+        path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "audio")
+        with path.open("wb") as copy:
+            copy.write(start)
+            shutil.copyfileobj(rest, copy)
+    return path
 
 
-def _copy(stack: ExitStack, start: bytes, rest: IO[bytes]) -> Path:
-    with _copying(stack) as copy:
-        copy.write(start)
-        shutil.copyfileobj(rest, copy)
-    return Path(copy.name)
+def _open_wav(stack: ExitStack, name: str, path: Path, span: range) -> Opened:
+    file = stack.enter_context(path.open("rb"))
+    file.seek(span.start)
+    header = wav_header.read(file, file.read(12))
+    header.data_start += span.start
+    wav_header.reconcile(header, file, span.stop)
+    if header.damage:
+        warn(f"{name}: {header.damage}. All the audio that is there was recovered.")
+    if header.subtype:
+        return wav_reader.read(name, file, header, piped=False)
+    from neuroekf_cli.io.audio import media_reader
+
+    span = range(span.start, header.data_start + (header.data_bytes or 0))
+    info, blocks = media_reader.open_part(stack, name, path, span, ())
+    return wav_metadata.described(info, header.chunks), blocks
 
 
-def _repaired_copy(stack: ExitStack, file: IO[bytes], header: wav_header.WavHeader) -> Path:
-    """For the compressed encodings, which only libsndfile can decode."""
-    file.seek(0)
-    start = bytearray(file.read(header.data_start))
-    size = min(header.data_bytes or 0, wav_header.UNKNOWN_SIZE - len(start))
-    struct.pack_into(f"{header.order}I", start, 4, len(start) - 8 + size)
-    struct.pack_into(f"{header.order}I", start, len(start) - 4, size)
-    return _copy(stack, bytes(start), file)
-
-
-def _open_with_ffmpeg(stack: ExitStack, name: str, path: Path, opening: bytes) -> Opened:
-    if not ffmpeg.available():
-        if extension(path) in FFMPEG_MUXERS or opening[4:8] == b"ftyp" or opening[:4] == b"OggS":
-            raise NeuroEKFError("reading it needs ffmpeg. Install that, or convert it to WAV.")
-    elif track := ffmpeg.describe(name, path):
-        return track.info, stack.enter_context(closing(ffmpeg.decode(name, path, track)))
-    elif opening[4:8] == b"ftyp":
-        raise NeuroEKFError(
-            "it has no readable audio track. If the recording or its copy broke off, the index "
-            "at its end is missing. Copy it again from its source."
-        )
-    raise NeuroEKFError("it is not audio in a known format. Convert it to WAV or FLAC.")
-
-
-def _open_part(stack: ExitStack, name: str, path: Path, found: Survey, part: Part) -> Opened:
-    file, header = stack.enter_context(path.open("rb")), None
-    if part.pieces != [range(size_of(file))]:
-        with _copying(stack) as copy:
-            write_part(file, part, copy)
-        path = Path(copy.name)
-        file = stack.enter_context(path.open("rb"))
-    opening = read_at(file, 0, 12)
-    if wav_header.is_wav(opening):
-        header = wav_header.read(file, opening)
-        wav_header.reconcile(header, file)
-        if header.damage:
-            warn(f"{name}: {header.damage}. All the audio that is there was recovered.")
-        if header.damage and not header.subtype:
-            path = _repaired_copy(stack, file, header)
-    elif opening.startswith(b"riff"):
-        header = wav_reader.w64_header(file)
-    if header and header.subtype:
-        return wav_reader.read(name, file, header, path)
-    if found.needs_ffmpeg or not (sound := library_reader.attempt(stack, path)):
-        return _open_with_ffmpeg(stack, name, path, opening)
-    info, blocks = library_reader.read(name, path, file, sound, part, bool(found.damage))
-    info = replace(info, chunks=tuple(header.chunks)) if header else info
-    return info, stack.enter_context(closing(blocks))
-
-
-def _open_parts(stack: ExitStack, name: str, path: Path, found: Survey) -> Opened:
-    """Only one part is open at a time, since a recorded broadcast can have thousands."""
-    openers = [partial(_open_part, name=name, path=path, found=found, part=p) for p in found.parts]
-    if len(openers) == 1:
-        return openers[0](stack)
-    infos: list[AudioInfo] = []
-    for opener in openers:
-        with ExitStack() as briefly, warnings_to(lambda _: None):
-            try:
-                info = opener(briefly)[0]
-                limits.check_audio(info.rate, info.channels)
-            except NeuroEKFError as error:
-                readable = sum((info.frames or 0) / info.rate for info in infos)
-                raise NeuroEKFError(
-                    f"it is joined from {len(openers)} recordings, of which the first "
-                    f"{readable:.2f} s can be read. The next cannot: {error}"
-                ) from None
-        infos.append(replace(info, chunks=()) if infos else info)
-    if infos[0].container == "FFMPEG" and ffmpeg.has_picture(ffmpeg.probe(path)):
-        raise NeuroEKFError(
-            f"it is {len(infos)} videos joined byte to byte, of which only the first "
-            f"{(infos[0].frames or 0) / infos[0].rate:.2f} s play. Join them in a video editor."
-        )
-    info = joining.common_form(name, infos)
-    return info, stack.enter_context(closing(joining.blocks(openers, info)))
-
-
-def _open_file(stack: ExitStack, name: str, path: Path) -> Opened:
+def _open_file(stack: ExitStack, name: str, path: Path, tracks: Sequence[int]) -> Opened:
     with path.open("rb") as file:
-        if not (size := size_of(file)):
+        if not (opening := file.read(12)):
             raise NeuroEKFError("the file is empty. Copy or export the recording again.")
-        surveys = (module.survey(file) for module in (boxes, ogg, flac, mpeg))
-        found = next(filter(None, surveys), Survey([Part([range(size)])]))
-    info, blocks = _open_parts(stack, name, path, found)
-    if found.damage:
-        warn(f"{name}: {found.damage}. All the audio that is there was recovered.")
-    if info.subtype in pcm.LOSSY and info.frames and not info.bitrate:
-        info = replace(info, bitrate=8 * found.audio_bytes * info.rate // info.frames or None)
+        if wav_header.is_wav(opening):
+            spans, opener = parts.of_wav(file), partial(_open_wav, name=name, path=path)
+        else:
+            from neuroekf_cli.io.audio import media_reader
+
+            spans = media_reader.spans(path, file)
+            opener = partial(media_reader.open_part, name=name, path=path, tracks=tracks)
+    info, blocks = parts.in_turn(stack, name, [partial(opener, span=span) for span in spans])
     return replace(info, path=path), blocks
 
 
-def _open_stream(stack: ExitStack, name: str, stream: IO[bytes]) -> Opened:
+def _open(
+    stack: ExitStack, name: str, path: Path, raw: RawFormat | None, tracks: Sequence[int]
+) -> Opened:
+    if raw is None and path != PIPE and path.is_file():
+        return _open_file(stack, name, path, tracks)
+    stream = pipes.standard_input() if path == PIPE else stack.enter_context(path.open("rb"))
+    if raw:
+        info = AudioInfo(raw.rate, raw.channels, "RAW", raw.subtype)
+        return info, pcm.blocks(stream, raw.subtype, raw.channels)
     start = stream.read(12)
     if not wav_header.is_wav(start):  # Other formats need seeking, so they are stored first.
-        return _open_file(stack, name, _copy(stack, start, stream))
+        return _open_file(stack, name, _copy(stack, start, stream), tracks)
     header = wav_header.read(stream, start)
     if not header.subtype:
         raise NeuroEKFError("a pipe cannot carry this WAV encoding. Send PCM, or name the file.")
-    return wav_reader.read(name, stream, header, None)
-
-
-def _open(stack: ExitStack, name: str, path: Path, raw: RawFormat | None) -> Opened:
-    if raw is None and path != PIPE and path.is_file():
-        return _open_file(stack, name, path)
-    stream = pipes.standard_input() if path == PIPE else stack.enter_context(path.open("rb"))
-    if raw is None:
-        return _open_stream(stack, name, stream)
-    info = AudioInfo(raw.rate, raw.channels, "RAW", raw.subtype)
-    return info, pcm.blocks(stream, raw.subtype, raw.channels)
+    return wav_reader.read(name, stream, header, piped=True)
 
 
 @contextmanager
-def open_audio(path: Path, raw: RawFormat | None = None) -> Iterator[AudioReader]:
-    """The content decides the format, not the name. `-` is standard input."""
+def open_audio(
+    path: Path, raw: RawFormat | None = None, tracks: Sequence[int] = ()
+) -> Iterator[AudioReader]:
+    """The content decides the format, not the name. `-` is standard input.
+
+    `tracks` count from 1, and their channels are read side by side. Without any, the track that
+    is marked as the default is read.
+    """
     name = "standard input" if path == PIPE else str(path)
     with ExitStack() as stack:
         with _reading(name):
-            reader = AudioReader(name, *_open(stack, name, path, raw))
-            limits.check_audio(reader.info.rate, reader.info.channels)
-        yield reader
+            info, blocks = _open(stack, name, path, raw, tracks)
+            if wrong := set(tracks) - set(info.tracks or [1]):
+                raise NeuroEKFError(
+                    f"it has no track {min(wrong)}, only 1. Leave out {flag('track')}."
+                )
+            limits.check_audio(info.rate, info.channels)
+        counts = info.track_channels or (info.channels,)
+        yield AudioReader(name, replace(info, track_channels=counts), blocks)
 
 
 def read_audio(path: Path) -> tuple[np.ndarray, AudioInfo]:

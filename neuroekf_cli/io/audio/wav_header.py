@@ -5,7 +5,6 @@ libsndfile believes those sizes, drops most chunks and cannot read RF64 from a p
 
 from __future__ import annotations
 
-import os
 import struct
 from dataclasses import dataclass, field
 from typing import IO
@@ -30,27 +29,8 @@ _MAX_CHUNKS = 1000
 _STREAMING_SIZES = (UNKNOWN_SIZE, 0x7FFFFFFF, 0x7FFFF000, 0x80000000)  # ffmpeg, SoX, arecord.
 # Structure, padding, and summaries of samples that are about to change.
 _NOT_METADATA = {b"fact", b"JUNK", b"junk", b"PAD ", b"FLLR", b"PEAK", b"levl", b"MD5 ", b"data"}
-_USUAL_AFTER_AUDIO: tuple[bytes, ...] = (
-    b"LIST",
-    b"id3 ",
-    b"ID3",
-    b"TAG",
-    b"cue ",
-    b"iXML",
-    b"bext",
-    b"smpl",
-    b"_PMX",
-)
-_USUAL_AFTER_AUDIO += (
-    b"axml",
-    b"acid",
-    b"regn",
-    b"umid",
-    b"DISP",
-    b"AFAn",
-    b"LGWV",
-    *_NOT_METADATA,
-)
+_USUAL_AFTER_AUDIO = (b"LIST", b"id3 ", b"ID3", b"TAG", b"cue ", b"iXML", b"bext", b"smpl", b"_PMX")
+_MORE_AFTER_AUDIO = (b"axml", b"acid", b"regn", b"umid", b"DISP", b"AFAn", b"LGWV", *_NOT_METADATA)
 _REMEDY = "Export the recording again, or copy it again from its source."
 
 
@@ -81,14 +61,14 @@ def is_wav(start: bytes) -> bool:
 
 def opens_metadata(following: bytes) -> bool:
     """Whether the bytes after the audio, perhaps behind a pad byte, begin a usual chunk."""
-    return following.removeprefix(b"\0").startswith(_USUAL_AFTER_AUDIO)
+    return following.removeprefix(b"\0").startswith(_USUAL_AFTER_AUDIO + _MORE_AFTER_AUDIO)
 
 
 def _broken(cause: str) -> NeuroEKFError:
     return NeuroEKFError(f"the WAV header is damaged ({cause}). {_REMEDY}")
 
 
-def read_format(header: WavHeader, body: bytes) -> None:
+def _read_format(header: WavHeader, body: bytes) -> None:
     if len(body) < 16:
         raise _broken("its format chunk is too short")
     header.tag, header.channels, header.rate, _, header.block_align, header.bits = (
@@ -137,7 +117,7 @@ def read(stream: IO[bytes], start: bytes) -> WavHeader:
             raise _broken(f"over {MAX_METADATA_BYTES >> 20} MiB stand before the audio")
         body = stream.read(size + size % 2)[:size]
         if name == b"fmt ":
-            read_format(header, body)
+            _read_format(header, body)
         elif name == b"ds64" and len(body) >= 16:
             header.container, (long_size,) = "RF64", struct.unpack_from("<Q", body, 8)
         elif name not in _NOT_METADATA:
@@ -166,9 +146,8 @@ def _trailing_chunks(file: IO[bytes], order: str, position: int, end: int) -> li
     return chunks
 
 
-def reconcile(header: WavHeader, file: IO[bytes]) -> None:
-    """Set `data_bytes` to what a seekable file really holds, and collect the chunks after it."""
-    end = file.seek(0, os.SEEK_END)
+def reconcile(header: WavHeader, file: IO[bytes], end: int) -> None:
+    """Set `data_bytes` to what is really there before `end`, and collect the chunks after it."""
     present, claimed = end - header.data_start, header.data_bytes
     if claimed is None:
         header.data_bytes = present
@@ -181,7 +160,7 @@ def reconcile(header: WavHeader, file: IO[bytes]) -> None:
         if trailing is None and claimed % 2:  # Some writers forget the pad byte.
             trailing = _trailing_chunks(file, header.order, after, end)
         file.seek(after)
-        padding = claimed and present - claimed <= 4096 and not any(file.read(4096))
+        padding = claimed and present - claimed <= 4096 and not any(file.read(end - after))
         if trailing is not None:
             header.chunks += trailing
         elif not padding:

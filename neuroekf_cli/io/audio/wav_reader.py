@@ -1,30 +1,19 @@
-"""The samples of an uncompressed WAV, RF64 or W64, from a file or a pipe."""
+"""The samples of an uncompressed WAV or RF64, from a file or a pipe."""
 
 from __future__ import annotations
 
 import io
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError, warn
-from neuroekf_cli.io.audio import boxes, metadata, pcm, wav_header
+from neuroekf_cli.io.audio import pcm, wav_header, wav_metadata
 from neuroekf_cli.io.audio.formats import AudioInfo
-from neuroekf_cli.io.audio.survey import HARMLESS_BYTES
 from neuroekf_cli.io.audio.wav_header import WavHeader
 
-
-def w64_header(file: IO[bytes]) -> WavHeader | None:
-    """libsndfile takes the floats of an extensible W64 for integers, and drops its layout."""
-    found = dict(boxes.chunks(file))
-    if b"data" not in found or not (described := boxes.bodies(file, (b"fmt ",))):
-        return None
-    header = WavHeader("<", "W64", data_bytes=len(found[b"data"]))
-    wav_header.read_format(header, described[0][1])
-    file.seek(found[b"data"].start)
-    return header
+_HARMLESS_BYTES = 4096  # Padding or a tagger's leavings. More that is unexplained may be audio.
 
 
 def _refuse_low_justified(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
@@ -77,8 +66,8 @@ def _piped_blocks(name: str, stream: IO[bytes], header: WavHeader) -> Iterator[n
             )
         size = joined.data_bytes
     if size:
-        following += stream.read(HARMLESS_BYTES)
-        if len(following) < HARMLESS_BYTES and not any(following):
+        following += stream.read(_HARMLESS_BYTES)
+        if len(following) < _HARMLESS_BYTES and not any(following):
             return
         warn(f"{name}: its header covers only a part of its audio. All of it was recovered.")
     ahead = len(following) - len(following) % header.block_align
@@ -87,28 +76,18 @@ def _piped_blocks(name: str, stream: IO[bytes], header: WavHeader) -> Iterator[n
 
 
 def read(
-    name: str, stream: IO[bytes], header: WavHeader, path: Path | None
+    name: str, stream: IO[bytes], header: WavHeader, piped: bool
 ) -> tuple[AudioInfo, Iterator[np.ndarray]]:
-    """`stream` stands at the audio. It is a pipe if there is no `path`."""
+    """`stream` stands at the audio."""
     assert header.subtype
     size = header.data_bytes
-    chunks = tuple(header.chunks) if header.order == "<" else ()
     frames = size // header.block_align if size else None
-    info = AudioInfo(
-        header.rate,
-        header.channels,
-        header.container,
-        header.subtype,
-        frames,
-        metadata.wav_tags(chunks),
-        chunks,
-        header.channel_mask,
-        path,
-    )
-    if path is None:
+    form = (header.rate, header.channels, header.container, header.subtype, frames)
+    if piped:
         blocks = _piped_blocks(name, stream, header)
     else:
         blocks = pcm.blocks(stream, header.subtype, header.channels, header.order, size)
     if header.subtype == "PCM_32" and header.bits == 24:
         blocks = _refuse_low_justified(blocks)
-    return info, blocks
+    info = AudioInfo(*form, channel_mask=header.channel_mask)
+    return wav_metadata.described(info, header.chunks if header.order == "<" else []), blocks

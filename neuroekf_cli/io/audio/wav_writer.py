@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli.errors import NeuroEKFError, flag
 from neuroekf_cli.io.audio import pcm
 from neuroekf_cli.io.audio.formats import AudioInfo, Chunk, Encoding
 from neuroekf_cli.io.audio.wav_header import EXTENSIBLE, SUBTYPES, UNKNOWN_SIZE
@@ -47,7 +47,7 @@ class WavWriter:
         self._stream, self._encoding, self._seekable = stream, encoding, seekable
         self._frame_bytes = source.channels * pcm.WIDTHS[encoding.subtype]
         self._chunks, self._format = pack(chunks), self._format_chunk(source)
-        self._bytes = 0
+        self._bytes, self._tail = 0, b""
         expected = (source.frames or 2**62) * self._frame_bytes * encoding.rate / source.rate
         self._reserve = seekable and (encoding.container == "RF64" or expected > RIFF_LIMIT / 2)
         if encoding.container != "RAW":
@@ -67,10 +67,10 @@ class WavWriter:
         if self._seekable and _TAGS[self._encoding.subtype] != 1:
             middle += pack([(b"fact", struct.pack("<I", min(frames, UNKNOWN_SIZE)))])
         middle += self._chunks
-        total = 4 + 36 * self._reserve + len(middle) + 8 + self._bytes + self._bytes % 2
+        total = 4 + 36 * self._reserve + len(middle) + 8 + self._bytes + len(self._tail)
         long = final and (total > RIFF_LIMIT or self._encoding.container == "RF64")
         if long and not self._reserve:
-            raise NeuroEKFError("it passed 4 GiB unexpectedly. Add --format rf64.")
+            raise NeuroEKFError(f"it passed 4 GiB unexpectedly. Add {flag('format', 'rf64')}.")
         if long:
             middle = pack([(b"ds64", struct.pack("<QQQI", total, self._bytes, frames, 0))]) + middle
         elif self._reserve:
@@ -84,9 +84,15 @@ class WavWriter:
         if not self._seekable:
             self._stream.flush()
 
-    def finish(self) -> None:
+    def finish(self, chunks: Iterable[Chunk]) -> None:
+        """`chunks` replace those given at first. If their size differs, they follow the audio."""
         if self._seekable and self._encoding.container != "RAW":
-            self._stream.write(b"\0" * (self._bytes % 2))
+            final, self._tail = pack(chunks), b"\0" * (self._bytes % 2)
+            if len(final) != len(self._chunks):
+                self._tail += final
+                final = self._chunks and pack([(b"JUNK", bytes(len(self._chunks) - 8))])
+            self._chunks = final
+            self._stream.write(self._tail)
             self._stream.seek(0)
             self._stream.write(self._header(final=True))
         self._stream.flush()

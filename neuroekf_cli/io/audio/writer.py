@@ -5,38 +5,36 @@ from __future__ import annotations
 import errno
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from neuroekf_cli.errors import NeuroEKFError, about, warn
+from neuroekf_cli.errors import NeuroEKFError, about, flag, warn, warnings_to
 from neuroekf_cli.io import atomic, pipes
-from neuroekf_cli.io.audio import (
-    ffmpeg_writer,
-    layout,
-    library_writer,
-    loudness_tags,
-    metadata,
-    pcm,
-)
-from neuroekf_cli.io.audio.formats import FFMPEG_MUXERS, PIPE, AudioInfo, Chunk, Encoding, family
+from neuroekf_cli.io.audio import pcm, wav_metadata
+from neuroekf_cli.io.audio.edit import Edit
+from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, Encoding
+from neuroekf_cli.io.audio.reader import RawFormat, open_audio
 from neuroekf_cli.io.audio.wav_writer import WavWriter
 
 Sink = Callable[[np.ndarray], object]
-_CODEC_LAYOUTS = {"vorbis": layout.VORBIS, "opus": layout.VORBIS, "aac": layout.AAC}
-_CODEC_LAYOUTS |= {"alac": layout.ALAC}
+AIFF_LIMIT = 2**32 - 2**20
+_NO_TAGS = ("raw", "w64", "au", "mpegts")  # By muxer.
+_NO_CHAPTERS = (*_NO_TAGS, "caf", "avi")
+_NO_COVER = (*_NO_CHAPTERS, "webm")
 
 
 @contextmanager
-def _own_sink(
-    stream: IO[bytes], source: AudioInfo, target: Encoding, chunks: list[Chunk], seekable: bool
-) -> Iterator[Sink]:
-    writer = WavWriter(stream, source, target, chunks, seekable)
+def _own_sink(stream: IO[bytes], edit: Edit, lost: list[str], seekable: bool) -> Iterator[Sink]:
+    writer = WavWriter(stream, edit.source, edit.target, wav_metadata.chunks_for(edit), seekable)
     yield writer.write
-    writer.finish()
+    writer.finish(wav_metadata.chunks_for(edit))
+    if edit.cuts and edit.markers() and not seekable:  # They were sent before the audio.
+        lost.append("markers at their new times")
 
 
 @contextmanager
@@ -48,59 +46,51 @@ def _spooled(stream: IO[bytes]) -> Iterator[Path]:
         stream.flush()
 
 
-def _arrangement(path: Path, source: AudioInfo, target: Encoding) -> tuple[layout.Names, list[int]]:
-    """The layout to declare, and which channel goes to each place. Warns of what cannot be kept."""
-    channels, container = source.channels, family(target.container)
-    names, unchanged = layout.names_of(source.channel_mask), list(range(channels))
-    names = names if len(names) == channels > 2 else ()
-    offered = _CODEC_LAYOUTS.get("alac" if target.subtype.startswith("ALAC") else target.codec, ())
-    nameless = container in ("W64", "AU") or (
-        container in ("mka", "mkv") and target.codec.startswith("pcm")
-    )
-    if channels <= 2 or not (offered or nameless):
-        return names, unchanged
-    fitted, order, same = layout.fit(names, channels, offered)
-    if names and not same:
-        becomes = " ".join(layout.names_of(layout.mask_of(fitted, channels))) or "without names"
-        warn(
-            f"{path}: this format cannot name the channels {' '.join(names)}. "
-            f"They keep their order, and are now {becomes}. WAV and FLAC can."
-        )
-    if "LFE" in fitted and "LFE" not in names and target.bitrate:
-        warn(f"{path}: this format takes channel 4 for a subwoofer's, and keeps only its bass.")
-    if container in FFMPEG_MUXERS and fitted:  # ffmpeg takes WAVE's order, and rearranges it.
-        order = [order[place] for place in layout.to_wave_order(fitted)]
-    return fitted or (() if nameless or container == "OGG" else names), order
+def _is_ours(target: Encoding) -> bool:
+    return target.muxer in ("wav", "raw") and target.subtype in pcm.WIDTHS
 
 
-def _open_sink(
-    stack: ExitStack,
-    path: Path,
-    source: AudioInfo,
-    target: Encoding,
-    names: layout.Names,
-    start: int | None,
-    relevelled: bool,
+def _open_file(
+    stack: ExitStack, name: Path, partial: Path, edit: Edit, lost: list[str], alone: bool = False
 ) -> Sink:
+    """`alone`: only the sound is wanted."""
+    if _is_ours(edit.target):
+        file = stack.enter_context(partial.open("wb"))
+        return stack.enter_context(_own_sink(file, edit, lost, True))
+    if edit.target.codec in ("", "vorbis"):
+        from neuroekf_cli.io.audio import library_writer
+
+        return stack.enter_context(library_writer.encoding(name, partial, edit))
+    from neuroekf_cli.io.audio import media_writer
+
+    return stack.enter_context(media_writer.encoding(name, partial, edit, lost, alone))
+
+
+def _open_sink(stack: ExitStack, path: Path, edit: Edit, lost: list[str]) -> Sink:
     stdout = pipes.standard_output() if path == PIPE else None
     if stdout and stdout.isatty():
         raise NeuroEKFError("audio would flood this terminal. Name a file with -o, or pipe it on.")
-    chunks = metadata.chunks_for(source, target, start)
-    chunks = loudness_tags.dropped(chunks) if relevelled else chunks
-    ours = family(target.container) in ("WAV", "RAW") and target.subtype in pcm.WIDTHS
-    if ours and stdout:
-        return stack.enter_context(_own_sink(stdout, source, target, chunks, False))
+    if stdout and _is_ours(edit.target):
+        return stack.enter_context(_own_sink(stdout, edit, lost, False))
     partial = stack.enter_context(_spooled(stdout) if stdout else atomic.writing(path))
-    if ours:
-        file = stack.enter_context(partial.open("wb"))
-        return stack.enter_context(_own_sink(file, source, target, chunks, True))
-    if target.container in FFMPEG_MUXERS:
-        sink = ffmpeg_writer.encoding(partial, source, target, names, start is None, relevelled)
-    else:
-        mask = layout.mask_of(names, source.channels)
-        expected = (source.frames or 0) * target.rate // source.rate if start is None else 0
-        sink = library_writer.encoding(partial, source, target, chunks, mask, expected)
-    return stack.enter_context(sink)
+    return _open_file(stack, path, partial, edit, lost)
+
+
+def _check_size(edit: Edit, frames: int) -> None:
+    size = frames * edit.source.channels * pcm.WIDTHS.get(edit.target.subtype, 1)
+    if edit.target.container == "AIFF" and size > AIFF_LIMIT:
+        raise NeuroEKFError(f"it would pass 4 GiB, where AIFF ends. Add {flag('format', 'wav')}.")
+
+
+def _without_a_place(edit: Edit) -> list[str]:
+    source, muxer = edit.source, edit.target.muxer
+    lost = {
+        "title" if source.tags.keys() == {"title"} else "tags": muxer in _NO_TAGS and source.tags,
+        "cover": muxer in _NO_COVER and source.covers,
+        "chapters or markers": muxer in _NO_CHAPTERS and edit.markers(),
+        "broadcast time code": muxer != "wav" and b"bext" in dict(source.chunks),
+    }
+    return [what for what, found in lost.items() if found]
 
 
 @contextmanager
@@ -117,6 +107,19 @@ def _blamed(path: Path) -> Iterator[None]:
 
 
 @contextmanager
+def _closed_with_care(name: Path) -> Iterator[ExitStack]:
+    stack = ExitStack()
+    try:
+        yield stack
+    except BaseException as error:
+        with suppress(Exception):  # On a full disk, closing fails too. The first cause counts.
+            stack.__exit__(type(error), error, error.__traceback__)
+        raise
+    with _blamed(name):
+        stack.close()
+
+
+@contextmanager
 def create_audio(
     path: Path,
     source: AudioInfo,
@@ -124,42 +127,63 @@ def create_audio(
     start: int | None = None,
     relevelled: bool = False,
     resampled: bool = False,
+    cuts: Sequence[tuple[float, float]] = (),
 ) -> Iterator[Sink]:
     """Yield a function that takes blocks at the source's rate, or if `resampled` at the target's.
 
     `start` is the first frame of an excerpt. `relevelled` drops the tags that state a loudness.
+    `cuts` are the stretches of the source that were left out, in seconds, which do not overlap.
+    They may be added until the context closes.
     """
-    clipped, resampler = 0, None
-    names, order = _arrangement(path, source, target)
+    edit, frames, clipped, resampler = Edit(source, target, start, relevelled, cuts), 0, 0, None
     if target.rate != source.rate and not resampled:
         import soxr
 
         resampler = soxr.ResampleStream(source.rate, target.rate, source.channels, "float64")
 
     def write(block: np.ndarray, last: bool = False) -> None:
-        nonlocal clipped
-        if order != sorted(order):
-            block = block[:, order]
+        nonlocal frames, clipped
         if resampler:
             block = resampler.resample_chunk(np.ascontiguousarray(block, float), last)
         quantised, count = pcm.quantise(block, target.subtype)
-        clipped += count
+        frames, clipped = frames + len(block), clipped + count
         with _blamed(path):
+            _check_size(edit, frames)
             sink(quantised)
 
-    stack = ExitStack()
-    try:
+    lost = _without_a_place(edit)
+    with _closed_with_care(path) as stack:
         with _blamed(path):
-            sink = _open_sink(stack, path, source, target, names, start, relevelled)
+            _check_size(edit, edit.whole * (source.frames or 0) * target.rate // source.rate)
+            sink = _open_sink(stack, path, edit, lost)
         yield write
         write(np.empty((0, source.channels)), last=True)
-    except BaseException as error:
-        with suppress(Exception):  # On a full disk, closing fails too. The first cause counts.
-            stack.__exit__(type(error), error, error.__traceback__)
-        raise
-    with _blamed(path):
-        stack.close()
+        edit.seconds = frames / target.rate
     if clipped:
-        warn(f"{path}: {clipped} samples were clipped. A float WAV (--subtype FLOAT) avoids that.")
-    if family(target.container) != "WAV" and any(name == b"bext" for name, _ in source.chunks):
-        warn(f"{path}: this format cannot hold the input's broadcast time code. WAV can.")
+        warn(
+            f"{path}: {clipped} samples were clipped. A float WAV ({flag('subtype', 'FLOAT')}) "
+            "avoids that."
+        )
+    if lost:
+        warn(f"{path}: this format cannot hold the input's {', '.join(lost)}.")
+
+
+def as_decoded(
+    blocks: Iterable[np.ndarray], source: AudioInfo, target: Encoding, folder: Path | None
+) -> Iterator[np.ndarray]:
+    """What a player gets of these blocks, at the target's rate, once `create_audio` wrote them.
+
+    That includes the delay and padding of a format that has any. The file lies in `folder`.
+    """
+    folder = folder or Path(tempfile.gettempdir())
+    edit = Edit(replace(source, chunks=(), chapters=(), covers=()), target)
+    raw = RawFormat(target.subtype, target.rate, source.channels) if target.muxer == "raw" else None
+    with atomic.scratch(folder) as path:
+        with _closed_with_care(folder) as stack:
+            with _blamed(folder), warnings_to(lambda _: None):  # `create_audio` gives them.
+                sink = _open_file(stack, path, path, edit, [], alone=True)
+            for block in blocks:
+                with _blamed(folder):
+                    sink(pcm.quantise(block, target.subtype)[0])
+        with open_audio(path, raw, range(1, len(target.track_channels) + 1)) as reader:
+            yield from reader.blocks()

@@ -5,13 +5,12 @@ Every dialect is tried. Where several fit and disagree the user is asked, not gu
 
 from __future__ import annotations
 
-import codecs
 import csv
 import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from neuroekf_cli.errors import NeuroEKFError
@@ -19,20 +18,8 @@ from neuroekf_cli.errors import NeuroEKFError
 Line = tuple[int, str]  # Its number, and its text.
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "?"}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_INVISIBLE_AND_DASHES = {
-    0x2212: "-",
-    0x2013: "-",
-    0xFEFF: None,
-    0x200B: None,
-    0x200E: None,
-    26: None,
-}
+_ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252", "utf_16_le", "utf_16_be"]  # Likeliest first.
+_INVISIBLE_AND_DASHES = str.maketrans("\u2212\u2013", "--", "\ufeff\u200b\u200e\x1a")
 _GROUPING_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _WORD = re.compile(r"[^\W\d_eEdD]|[eEdD](?![+-]?\d)")
 _NUMBER = {
@@ -48,23 +35,21 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 20000
 
 
 def decode(content: bytes) -> str:
-    encoding = next((e for bom, e in _BYTE_ORDER_MARKS.items() if content.startswith(bom)), "utf-8")
-    start = content[:200]
-    if encoding == "utf-8" and 3 * start.count(0) > len(start):
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
-    if "\0" in text.rstrip("\0"):
-        raise NeuroEKFError("it is not a text file. Save it as plain text or CSV.")
-    return text.rstrip("\0").lstrip("\ufeff")
+    """The library ranks encodings by how like prose they read, which says little of a table."""
+    from charset_normalizer import from_bytes
+
+    matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=1.5)
+    match = min(matches, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
+    if match is None or "\0" in (text := str(match).rstrip("\0")):
+        raise NeuroEKFError("it is not a text file in a known encoding. Save it as UTF-8.")
+    return text.lstrip("\ufeff")
 
 
-def split_lines(text: str) -> list[Line]:
+def tidy(text: str) -> str:
+    """With plain digits, signs and line ends."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", _GROUPING_SPACE.sub("'", text))
-    return list(enumerate(re.split(r"\r{0,2}\n|\r", text.translate(_INVISIBLE_AND_DASHES)), 1))
+    return re.sub(r"\r{1,2}\n|\r", "\n", text.translate(_INVISIBLE_AND_DASHES))
 
 
 def is_value(number: float | None) -> bool:
@@ -75,14 +60,15 @@ class Dialect(NamedTuple):
     separator: str
     mark: str
 
+    def rows(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        if self.separator == " ":
+            lines = (line.replace("\t", " ").strip() for line in lines)
+        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+
     def cells(self, line: str) -> list[str]:
-        blanks = self.separator == " "
-        if '"' not in line:
-            return line.split() if blanks else [cell.strip() for cell in line.split(self.separator)]
         try:
-            rows = csv.reader([line.strip(" ")], delimiter=self.separator, skipinitialspace=True)
-            return [cell.strip() for cell in next(rows)]
-        except csv.Error:
+            return [cell.strip() for cell in next(self.rows([line]))]
+        except csv.Error:  # One long row, with another separator.
             return [line]
 
     def number(self, cell: str) -> float | None:
@@ -96,13 +82,6 @@ class Dialect(NamedTuple):
     def plain(self, cell: str) -> str:
         """A number's own digits, as Python writes numbers."""
         return cell.removeprefix("'").translate(_PLAIN[self.mark])
-
-    def bare_row(self, width: int) -> re.Pattern[str]:
-        """Matches a line of numbers that `float` can read, but for the decimal mark."""
-        number = rf"[+-]?\d{{1,30}}(?:[{self.mark}]\d+)?(?:[eE][+-]?[0-5]?\d)?"
-        gap = " +" if self.separator == " " else f" *{re.escape(self.separator)} *"
-        quoted = "(?!)" * (self.separator == self.mark)
-        return re.compile(rf"{quoted} *{number}(?:{gap}{number}){{{width - 1}}} *", re.ASCII)
 
     def values(self, line: str) -> list[float | None]:
         return list(filter(is_value, map(self.number, self.cells(line))))
@@ -149,6 +128,8 @@ def detect(lines: Sequence[Line], mark: str | None) -> Dialect:
         prefer(lambda d: len(d.cells(header)) == fits[d][1])
     most = max(fits[dialect][0] for dialect in left)
     prefer(lambda d: fits[d][0] == most)
+    if "\t" in body and re.search(r"\S \S", body):  # Between tabs, cells may hold blanks.
+        prefer(lambda d: d.separator == "\t")
     if not re.search(r"\d,\d", body):
         prefer(lambda d: d.mark == ".")
     first = max(left, key=lambda d: fits[d][1])  # So "1 234" is two columns.

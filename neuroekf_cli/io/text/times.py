@@ -1,82 +1,188 @@
-"""A column of times: seconds, or ISO 8601 stamps."""
+"""A column of times as seconds. What could mean two things is asked about, not guessed."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from datetime import UTC, datetime
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import datetime, timedelta, timezone
 from decimal import Decimal
-from typing import NamedTuple
 
 import numpy as np
 
-from neuroekf_cli.errors import NeuroEKFError
-from neuroekf_cli.io.text.dialect import Dialect, is_value
+from neuroekf_cli.errors import NeuroEKFError, SettingError, flag
 
-_ZONE = r"(?P<zone> ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?))?"
-_STAMP = re.compile(
-    rf"(?:(?P<date>\d{{4}}-\d\d-\d\d|\d{{8}}(?=T)|\d{{4}}-\d\d$)(?:[T ]|$))?"
-    rf"(?:(?P<clock>\d\d?:\d\d:\d\d|(?(date)(?:\d\d?:\d\d|\d{{4}}|\d{{6}})|(?!)))"
-    rf"(?P<fraction>[.,]\d{{1,30}})?{_ZONE})?",
-    re.ASCII | re.IGNORECASE,
+Place = Callable[[int], str]  # Names a row in messages.
+
+_UNITS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600, "days": 86400}
+_ORDERS = {"day-first": "%d %m", "month-first": "%m %d", "year-first": "%y %m"}
+_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 17: "%Y%m%d%H%M%S%f"}
+_NAME = re.compile(
+    r"(t|ts|time|timestamp|date|datetime|seconds|secs?|millis|micros|epoch|utc)([ _(\[/].*)?", re.I
 )
-_NAME = re.compile(r"(t|ts|time|timestamp|datetime|seconds|secs?|epoch)([ _(\[/].*)?", re.I)
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_UNIT = re.compile(
+    r"\b(?:(?P<s>s|secs?|seconds)|(?P<ms>ms|msec|millis\w*)|(?P<us>[uμ]s|usec|micros\w*)"
+    r"|(?P<ns>ns|nsec|nanos\w*)|(?P<min>min|minutes)|(?P<h>h|hours)|(?P<days>days))\W*$",
+    re.I,
+)
+# dateutil alone would take "1.5 m" or "sat" for a time.
+_STAMP = re.compile(
+    r"\d:\d\d|\d([-/.])\d\d?\1\d|^\d{4}-\d\d$|^\d{8}T\d|[a-z]{3}[ .,-]+(\d+\W+)?\d\d", re.I
+)
+_SWAPPABLE = re.compile(r"(?<![\d:./-])(\d\d?)[-/.](\d\d?)(?!\d)")
+_NO_DATE = datetime(1900, 1, 1)  # As strptime has it.
 
 
-class Times(NamedTuple):
-    seconds: np.ndarray  # Since the first row.
-    labels: list[str]  # As the file has them, but with a decimal point.
-    lines: np.ndarray
-
-
-def is_stamp(cell: str) -> bool:
-    return bool(cell and _STAMP.fullmatch(cell))
+class _Unreadable(NeuroEKFError):
+    row = 0
 
 
 def is_name(header: str) -> bool:
     return bool(_NAME.fullmatch(header))
 
 
-def _stamp(cell: str) -> tuple[Decimal, str]:
-    """Its seconds, and what kind of stamp it is."""
-    parts = _STAMP.fullmatch(cell)
-    if not cell or not parts:
-        raise ValueError(cell)
-    date, clock = parts["date"] or "1970-01-01", parts["clock"] or "00:00"
-    clock = "0" * (clock[1] == ":") + clock
-    if parts["fraction"] and len(clock.replace(":", "")) < 6:  # That would be of a minute.
-        raise ValueError(cell)
-    zone = (parts["zone"] or "Z").strip().upper().replace("UTC", "Z")
-    whole = datetime.fromisoformat(f"{date}{'-01' * (len(date) == 7)}T{clock}{zone}") - _EPOCH
-    seconds = int(whole.total_seconds()) + Decimal((parts["fraction"] or "0").replace(",", "."))
-    kind = "a date" if parts["date"] else "a time of day"
-    return seconds, f"{kind} {'with' if parts['zone'] else 'without'} a time zone"
+def is_stamp(cell: str) -> bool:
+    with suppress(ValueError, ArithmeticError):
+        return bool(_stamp(cell, "stamps"))
+    return False
 
 
-def parse(cells: Sequence[str], lines: np.ndarray, dialect: Dialect) -> Times:
-    """In decimal arithmetic, since a double holds the seconds since 1970 only to 0.2 µs."""
-    seconds, labels = np.empty(len(cells)), []
+def _zone(name: str | None, offset: int | None) -> timezone | None:
+    """Names like CST mean several offsets, and dateutil would ask this machine's own zone."""
+    if offset is None:
+        return timezone(timedelta(0), name) if name else None
+    return timezone(timedelta(seconds=offset))
+
+
+def _stamp(cell: str, form: str) -> datetime:
+    from dateutil import parser
+
+    if "%" in form:
+        return datetime.strptime(cell, form)
+    if not _STAMP.search(cell) or re.search(r"(?<![\d:])\d+:\d\d[.,]\d", cell):  # Or 12:30.5.
+        raise ValueError(cell)
+    with suppress(ValueError):
+        return parser.isoparse(cell)  # Six times as fast.
+    fields = _SWAPPABLE.search(cell) if form in _ORDERS else None
+    stamp = parser.parse(
+        re.sub(r"(UTC|GMT)(?=[+-])", "", cell),  # dateutil turns the sign of UTC+2 round.
+        default=_NO_DATE,
+        dayfirst=bool(fields) and form == "day-first",
+        yearfirst=form == "year-first",
+        tzinfos=_zone,
+    )
+    if fields and stamp.strftime(_ORDERS[form]) != f"{fields[1]:0>2} {fields[2]:0>2}":
+        raise ValueError(cell)  # To dateutil the order is only a hint.
+    return stamp
+
+
+def _kind(stamp: datetime) -> str:
+    name = stamp.tzname() or "UTC"
+    zone = "a time zone" if name.startswith("UTC") else name
+    kind = "a time of day" if stamp.date() == _NO_DATE.date() else "a date"
+    return f"{kind} {'with' if stamp.tzinfo else 'without'} {zone}"
+
+
+def _read(cells: Sequence[str], form: str, place: Place) -> np.ndarray:
+    """Numbers are subtracted as decimals: a double holds the seconds since 1970 only to 0.2 µs."""
+    seconds = np.empty(len(cells))
     for row, cell in enumerate(cells):
-        if is_value(dialect.number(cell)):
-            label = dialect.plain(cell)
-            value, kind = Decimal(label if float(label) else 0), "a number"
-        else:
-            try:
-                (value, kind), label = _stamp(cell), cell.replace(",", ".")
-            except ValueError:
-                cause = f"{cell[:40]!r} is not a time" if cell else "the time is missing"
-                raise NeuroEKFError(
-                    f"line {lines[row]}: {cause}. "
-                    "Write seconds, or ISO 8601 like 2024-05-01T10:00:00.25Z."
-                ) from None
-        if not row:
-            origin, first_kind = value, kind
-        if kind != first_kind:
+        try:
+            if form in _UNITS:
+                seconds[row] = float(Decimal(cell) - Decimal(cells[0])) * _UNITS[form]
+                if not abs(seconds[row]) < 1e100:
+                    raise ValueError(cell)
+                continue
+            stamp = _stamp(cell, form)
+            if not row:
+                first, kind = stamp, _kind(stamp)
+            found = _kind(stamp)
+        except (ValueError, ArithmeticError, re.error):
+            cause = f"{cell[:40]!r} is not a time" if cell else "the time is missing"
+            remedy = f", or say how it is written with {flag('time_format')}" * bool(cell)
+            error = _Unreadable(f"{place(row)}: {cause}. Mend it{remedy}.")
+            error.row = row
+            raise error from None
+        if found != kind:
             raise NeuroEKFError(
-                f"line {lines[row]}: the time {cell[:40]!r} is {kind}, and the first is "
-                f"{first_kind}. Write them alike."
+                f"{place(row)}: the time {cell[:40]!r} is {found}, and the first is {kind}. "
+                "Write them alike."
             )
-        seconds[row] = value - origin
-        labels.append(label)
-    return Times(seconds, labels, lines)
+        finer = re.search(r"\.\d{6}(\d+)", cell)  # Than a datetime holds.
+        seconds[row] = (stamp - first).total_seconds() + (float(f".{finer[1]}e-6") if finer else 0)
+    if form not in _UNITS and first.date() == _NO_DATE.date():
+        seconds[1:] += 86400 * np.cumsum(np.diff(seconds) < -43200)  # Past midnight.
+    return seconds
+
+
+def _ask(cell: str, place: Place, forms: Sequence[str]) -> NeuroEKFError:
+    return NeuroEKFError(
+        f"{place(0)}: the time {cell[:40]!r} is ambiguous. "
+        f"Add {flag('time_format')} with {' or '.join(map(repr, forms))}."
+    )
+
+
+def form_of_numbers(values: np.ndarray, first: str, title: str, place: Place) -> str:
+    """The title's unit, or seconds, unless the digits spell dates or the size is that of 1970."""
+    if unit := _UNIT.search(title.replace("_", " ")):
+        return str(unit.lastgroup)
+    digits = len(first.partition(".")[0])
+    if digits in (*_COMPACT, 10):
+        year, month, day = (values // 10.0 ** (digits - end) for end in (4, 6, 8))
+        valid = (abs(year - 2000) < 100) & (abs(month % 100 - 6.5) < 6) & (abs(day % 100 - 16) < 16)
+        if digits in _COMPACT and valid.mean() > 0.5:
+            return _COMPACT[digits] + ".%f" * (digits == 14 and bool((values % 1).any()))
+        if valid.all() and (values % 100 < 24).all():
+            raise _ask(first, place, ["s", "%Y%m%d%H"])
+    if digits in (5, 6) and title.lower().startswith("date"):
+        if 2e4 < values[0] < 8e4:  # A spreadsheet's count of days.
+            return "days"
+        raise _ask(first, place, ["%y%m%d", "%d%m%y", "%Y%m", "s"])
+    whole_seconds_as_days = (abs((values * 86400 + 0.5) % 1 - 0.5) < 0.05).all()
+    if 3e4 < values[0] < 6e4 and whole_seconds_as_days and (values != values.round(4)).any():
+        raise _ask(first, place, ["s", "days"])
+    if digits in (5, 6) and np.all((values % 100 < 60) & (values % 1e4 < 6e3) & (values < 24e4)):
+        clock = "%H%M%S" + ".%f" * ("." in first)
+        steps = np.diff(values // 1e4 * 3600 + values % 1e4 // 100 * 60 + values % 100) % 86400
+        turns = np.diff(values // 100) != 0
+        # A count of seconds does not skip from 59 to 00 in what a clock makes an ordinary step.
+        if 0 < turns.mean() < 0.25 and np.median(steps[turns]) < 2.5 * steps[~turns].mean():
+            return clock
+        if turns.any():
+            raise _ask(first, place, ["s", clock])
+    since_1970 = (unit for unit in ("ms", "us", "ns") if 6e8 < values[0] * _UNITS[unit] < 4.2e9)
+    return next(since_1970, "s")
+
+
+def _in_some_order(cells: Sequence[str], place: Place) -> tuple[np.ndarray, str]:
+    """Of dates like 01/02/2024, the one reading in which all exist and none runs backwards."""
+    readings, errors = {}, []
+    short_year = re.search(r"\b\d\d[-/]\d\d?[-/]\d\d?\b", cells[0])
+    for form in list(_ORDERS)[: 3 if short_year else 2]:
+        try:
+            readings[form] = _read(cells, form, place)
+        except _Unreadable as error:
+            errors.append(error)
+    if not readings:  # The order that got furthest names the faulty row.
+        raise max(errors, key=lambda error: error.row)
+    forms = [form for form in readings if (np.diff(readings[form]) >= 0).all()] or list(readings)
+    if any(not np.array_equal(readings[form], readings[forms[0]]) for form in forms):
+        raise _ask(cells[0], place, forms)
+    return readings[forms[0]], forms[0]
+
+
+def parse(
+    cells: Sequence[str], form: str | None, title: str, place: Place
+) -> tuple[np.ndarray, str]:
+    """Seconds from the first row, and the form that was read. Numbers have decimal points."""
+    if form and form not in (*_UNITS, *_ORDERS, "stamps") and "%" not in form:
+        words = ", ".join([*_UNITS, *_ORDERS, "stamps"])
+        raise SettingError(
+            f"{flag('time_format')} must be a pattern like %H%M%S, or one of: {words}."
+        )
+    if not form and re.fullmatch(r"[\d.+-]+([eE][+-]?\d+)?", cells[0]) and not is_stamp(cells[0]):
+        _read(cells, "s", place)  # Names a cell that is no number.
+        form = form_of_numbers(np.array(cells, float), cells[0], title, place)
+    if not form and _SWAPPABLE.search(cells[0]):
+        return _in_some_order(cells, place)
+    return _read(cells, form or "stamps", place), form or "stamps"
