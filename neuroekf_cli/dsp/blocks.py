@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 _PIECE_SAMPLES = 1 << 18
 
@@ -39,16 +38,14 @@ def tapped(
 class FrameQueue:
     """Blocks go in, and any number of frames comes out. When it runs dry it draws on `source`."""
 
-    def __init__(
-        self, channels: int, source: Iterable[np.ndarray] = (), stored_as: DTypeLike = float
-    ) -> None:
+    def __init__(self, channels: int, source: Iterable[np.ndarray] = ()) -> None:
         self._blocks: deque[np.ndarray] = deque()
-        self._stored_as = stored_as
         self._channels, self._source, self.frames = channels, iter(source), 0
 
     def put(self, block: np.ndarray) -> None:
         if len(block):
-            self._blocks.append(block.astype(self._stored_as))
+            single = block.astype(np.float32)  # Half the memory, and exact for most recordings.
+            self._blocks.append(single if np.array_equal(single, block) else block.copy())
             self.frames += len(block)
 
     def take(self, frames: int) -> np.ndarray:

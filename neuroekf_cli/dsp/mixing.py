@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli.errors import NeuroEKFError, flag
 
 COLOURS = ("white", "pink")
 _PINK_FROM_HZ = 20
@@ -12,7 +12,7 @@ _PINK_FROM_HZ = 20
 
 def noise_variance(clean: np.ndarray, snr: float) -> float:
     if not (power := float(np.mean(clean**2))):
-        raise NeuroEKFError("it is silent, so it has no SNR. Use --noise-var.")
+        raise NeuroEKFError(f"it is silent, so it has no SNR. Use {flag('noise_var')}.")
     return power / 10 ** (snr / 10)
 
 
@@ -45,5 +45,5 @@ def make_noise(
     else:
         noise = _stretch(source, shape, rng)
     if not noise.any():
-        raise NeuroEKFError("the chosen stretch is silent. Try another --seed.")
+        raise NeuroEKFError(f"the chosen stretch is silent. Try another {flag('seed')}.")
     return noise * np.sqrt(variance / np.mean(noise**2))

@@ -22,3 +22,18 @@ def marked(starts: np.ndarray, ends: np.ndarray, length: int) -> np.ndarray:
 def sums(values: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """The sum over each run. No run may be empty, or reach the last value."""
     return np.add.reduceat(values, np.column_stack([starts, ends]).ravel())[::2]
+
+
+def closed(mask: np.ndarray, longest: int) -> np.ndarray:
+    """With the gaps between its runs filled, up to this length."""
+    starts, ends = runs(mask)
+    brief = starts[1:] - ends[:-1] <= longest
+    return mask | marked(ends[:-1][brief], starts[1:][brief], len(mask))
+
+
+def holding(mask: np.ndarray, seeds: np.ndarray, fewest: int = 1) -> np.ndarray:
+    """Only those of its runs in which `seeds` is true at least so often."""
+    starts, ends = runs(mask)
+    counts = np.r_[0, np.cumsum(seeds)]
+    enough = counts[ends] - counts[starts] >= fewest
+    return marked(starts[enough], ends[enough], len(mask))

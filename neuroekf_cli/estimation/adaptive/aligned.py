@@ -10,7 +10,7 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.dsp.delay import find_delay
 from neuroekf_cli.dsp.stft import hop_size
-from neuroekf_cli.errors import NeuroEKFError, SettingError
+from neuroekf_cli.errors import NeuroEKFError, SettingError, flag
 from neuroekf_cli.estimation.adaptive.echo_kalman import LINES, PATH, EchoKalman
 
 _CHUNK_BLOCKS = 750  # 12 s of audio.
@@ -38,7 +38,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         if self.algorithm not in _TAPS_SECONDS:
-            raise SettingError(f"--algorithm must be one of: {', '.join(_TAPS_SECONDS)}.")
+            raise SettingError(f"{flag('algorithm')} must be one of: {', '.join(_TAPS_SECONDS)}.")
         limits.check_whole("taps", self.taps, 1, limits.MAX_TAPS)
         limits.check_whole("delay", self.delay, -limits.MAX_DELAY, limits.MAX_DELAY)
         limits.check_number("step", self.step, 1e-300, 1e30)
@@ -48,12 +48,14 @@ class Settings:
         users = {"step": ("lms", "nlms"), "epsilon": ("nlms", "rls"), "forgetting": ("rls",)}
         for name, algorithms in users.items():
             if getattr(self, name) is not None and self.algorithm not in algorithms:
-                raise SettingError(f"--{name} is for --algorithm {' or '.join(algorithms)}.")
+                raise SettingError(
+                    f"{flag(name)} is for {flag('algorithm')} {' or '.join(algorithms)}."
+                )
         if self.algorithm == "nlms" and (self.step or 0) >= 2:
-            raise SettingError("NLMS diverges with a --step of 2 or more. Try 0.1.")
+            raise SettingError(f"NLMS diverges with a {flag('step')} of 2 or more. Try 0.1.")
         if self.algorithm == "rls" and (self.taps or 0) > limits.MAX_RLS_TAPS:
             raise SettingError(
-                f"RLS takes at most {limits.MAX_RLS_TAPS} taps. Use --algorithm kalman."
+                f"RLS takes at most {limits.MAX_RLS_TAPS} taps. Use {flag('algorithm', 'kalman')}."
             )
 
 
@@ -97,12 +99,14 @@ class _Textbook:
             diverged = not np.abs(e).max() <= 30 * max(np.abs(d).max(), power**0.5 * (not d.any()))
         if diverged and settings.algorithm == "lms":
             raise NeuroEKFError(
-                f"LMS diverges. With this reference and {len(h)} taps, --step must be under "
-                f"{2 / (len(h) * power):.3g}, and {safe:.3g} is safe. Or use --algorithm nlms."
+                f"LMS diverges. With this reference and {len(h)} taps, {flag('step')} must be "
+                f"under {2 / (len(h) * power):.3g}, and {safe:.3g} is safe. Or use "
+                f"{flag('algorithm', 'nlms')}."
             )
         if not np.isfinite(e).all():
             raise NeuroEKFError(
-                "the filter diverges. Raise --epsilon, or bring --forgetting nearer 1."
+                f"the filter diverges. Raise {flag('epsilon')}, or bring {flag('forgetting')} "
+                "nearer 1."
             )
         return e
 
@@ -123,7 +127,9 @@ class AlignedFilter:
         if line and settings.delay is None:
             self.delay = round(_LINE_DELAY_SECONDS * rate) if rate else 1
         if line and self.delay < 1:
-            raise SettingError("With no reference, --delay must be 1 or more, or all is cancelled.")
+            raise SettingError(
+                f"With no reference, {flag('delay')} must be 1 or more, or all is cancelled."
+            )
         self._reach = (rate or 1000) if self._searching else abs(self.delay)
         self._covered = self._taps // 4 if settings.algorithm == "kalman" and rate else self._taps
         self._restart()

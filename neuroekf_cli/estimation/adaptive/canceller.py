@@ -11,7 +11,7 @@ import numpy as np
 from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.dsp.delay import find_delay
 from neuroekf_cli.dsp.linear_prediction import convolve
-from neuroekf_cli.errors import SettingError, warn
+from neuroekf_cli.errors import SettingError, flag, warn
 from neuroekf_cli.estimation.adaptive import drift
 from neuroekf_cli.estimation.adaptive.aligned import AlignedFilter, Settings
 from neuroekf_cli.scoring.metrics import decibels
@@ -40,7 +40,7 @@ class Canceller:
         self._filter, self._rate = AlignedFilter(settings, rate, line), rate or 0
         self._two_clocks = bool(rate) and not line
         if settings.drift and not self._two_clocks:
-            raise SettingError("--drift is for audio with a reference. Leave it out.")
+            raise SettingError(f"{flag('drift')} is for audio with a reference. Leave it out.")
         self._measuring = self._two_clocks and settings.drift is None
         self._drift, self._variance = (settings.drift or 0) * 1e-6, np.inf
         self._slip = 0.0  # Samples by which the reference has got ahead at this chunk's start.
@@ -148,15 +148,18 @@ class Cancellers:
         self.each: Sequence[Canceller] = [Canceller(settings, rate, line) for _ in range(channels)]
         self._algorithm, self._line, self._energies = settings.algorithm, line, np.zeros(2)
 
+    def _cancelled(self, d: np.ndarray, x: np.ndarray, last: bool) -> np.ndarray:
+        for i, canceller in enumerate(self.each):
+            canceller.sequel = x[len(d) :, i % x.shape[1]]
+        blocks = (np.c_[d[:, i], x[: len(d), i % x.shape[1]]] for i in range(len(self.each)))
+        return np.array([c.process(b, last) for c, b in zip(self.each, blocks, strict=True)]).T
+
     def process(self, d: np.ndarray, x: np.ndarray, last: bool = False) -> np.ndarray:
         """(2, frames, channels): the cleaned signal, and the primary that it came from.
 
         The last x may go on past d.
         """
-        for i, canceller in enumerate(self.each):
-            canceller.sequel = x[len(d) :, i % x.shape[1]]
-        blocks = (np.c_[d[:, i], x[: len(d), i % x.shape[1]]] for i in range(len(self.each)))
-        done = np.array([c.process(b, last) for c, b in zip(self.each, blocks, strict=True)]).T
+        done = self._cancelled(d, x, last)
         self._energies += np.square(done).sum((1, 2))
         return done
 

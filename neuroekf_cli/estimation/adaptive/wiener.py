@@ -8,7 +8,7 @@ import numpy as np
 
 from neuroekf_cli import limits
 from neuroekf_cli.dsp.linear_prediction import convolve
-from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli.errors import NeuroEKFError, flag
 from neuroekf_cli.estimation.adaptive import wiener_hopf
 from neuroekf_cli.estimation.adaptive.wiener_hopf import Solution, Solver, correlation
 from neuroekf_cli.scoring.metrics import decibels
@@ -32,11 +32,13 @@ def count_taps(x: np.ndarray, statistics: Statistics, taps: int | None, rate: in
     limits.check_whole("taps", taps, 1, limits.MAX_TAPS)
     limits.check_peak(np.abs(statistics.given).max() ** (0.5 if kind == "rsx" else 1))
     if kind == "clean" and abs(size - len(x)) > (rate or 0) // 1000:
-        raise NeuroEKFError(f"--clean has {size} samples. It needs {len(x)}, like the input.")
+        raise NeuroEKFError(
+            f"{flag('clean')} has {size} samples. It needs {len(x)}, like the input."
+        )
     if kind != "rsx":
         return taps or min(256, max(1, len(x) // 16))
     if taps and size < taps:
-        raise NeuroEKFError(f"--rsx has {size} lags. Use --taps {size} or fewer.")
+        raise NeuroEKFError(f"{flag('rsx')} has {size} lags. Use {flag('taps', size)} or fewer.")
     return taps or min(size, len(x), limits.MAX_TAPS)
 
 
@@ -55,7 +57,9 @@ def design(
 ) -> Design:
     limits.check_peak(np.abs(x).max())
     if taps > len(x):
-        raise NeuroEKFError(f"the signal has {len(x)} samples. Use --taps {len(x)} or fewer.")
+        raise NeuroEKFError(
+            f"the signal has {len(x)} samples. Use {flag('taps', len(x))} or fewer."
+        )
     kind, given = statistics
     given = given[:, np.arange(x.shape[1]) % given.shape[1]]
     solutions, correlations, gain = [], [], None

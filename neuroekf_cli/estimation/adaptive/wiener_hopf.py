@@ -12,7 +12,7 @@ from neuroekf_cli import limits
 from neuroekf_cli.dsp import stft
 from neuroekf_cli.dsp.linear_prediction import convolve
 from neuroekf_cli.dsp.noise import steady_noise
-from neuroekf_cli.errors import NeuroEKFError, SettingError, warn
+from neuroekf_cli.errors import NeuroEKFError, SettingError, flag, warn
 
 SOLVERS = ("direct", "constant", "backtracking", "steepest")
 
@@ -31,9 +31,9 @@ class Solver:
 
     def __post_init__(self) -> None:
         if self.name not in SOLVERS:
-            raise SettingError(f"--solver must be one of: {', '.join(SOLVERS)}.")
+            raise SettingError(f"{flag('solver')} must be one of: {', '.join(SOLVERS)}.")
         if self.step and self.name in ("direct", "steepest"):
-            raise SettingError("--step is for the constant and backtracking solvers.")
+            raise SettingError(f"{flag('step')} is for the constant and backtracking solvers.")
         for name in ("step", "tolerance"):
             limits.check_number(name, getattr(self, name), 1e-300, 1e30)
         for name in ("shrink", "armijo"):
@@ -95,13 +95,17 @@ def _descend(Rx: np.ndarray, Rsx: np.ndarray, solver: Solver) -> Solution:
         fall = step * (slope - step * curvature)
         if fall < 0:
             raise NeuroEKFError(
-                f"a --step of {step:g} diverges here. One under {1 / largest:.3g} converges."
+                f"a {flag('step')} of {step:g} diverges here. One under {1 / largest:.3g} "
+                "converges."
             )
         h, g, cost = h - step * g, g - 2 * step * bend, cost - fall
         costs.append(cost)
         if fall < tolerance:
             return Solution(h, costs)
-    warn(f"the solver stopped at {len(costs)} iterations. Raise --max-iterations or --tolerance.")
+    warn(
+        f"the solver stopped at {len(costs)} iterations. Raise {flag('max_iterations')} or "
+        f"{flag('tolerance')}."
+    )
     return Solution(h, costs, converged=False)
 
 
@@ -117,5 +121,5 @@ def solve(Rx: np.ndarray, Rsx: np.ndarray, solver: Solver) -> Solution:
     except np.linalg.LinAlgError:
         taps = np.full(len(Rx), np.nan)
     if not np.isfinite(taps).all():
-        raise NeuroEKFError("its autocorrelation matrix is singular. Use fewer --taps.")
+        raise NeuroEKFError(f"its autocorrelation matrix is singular. Use fewer {flag('taps')}.")
     return Solution(taps, [])

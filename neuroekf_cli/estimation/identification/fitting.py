@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from neuroekf_cli.dsp.resample import resample
-from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli.errors import NeuroEKFError, flag
 from neuroekf_cli.estimation.identification import direct_net, validation
 from neuroekf_cli.estimation.identification.structures import NETS, Request
 
@@ -114,9 +114,10 @@ def _net(request: Request, order: int, records: Sequence[Record], tick: Tick) ->
         for error in _watched(islice(training, request.passes or _PASSES[request.trainer]), tick):
             if not error < 1e6:
                 raise NeuroEKFError(
-                    "training diverged: the net's output grows. Leave out --parallel."
+                    f"training diverged: the net's output grows. Leave out {flag('parallel')}."
                     if request.parallel and request.trainer == "lm"
-                    else "training diverged. Lower --learning-rate, or use --trainer lm."
+                    else f"training diverged. Lower {flag('learning_rate')}, "
+                    f"or use {flag('trainer', 'lm')}."
                 )
             history.append(error)
             if error == min(history):

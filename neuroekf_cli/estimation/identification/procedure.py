@@ -9,8 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neuroekf_cli.dsp.resample import resample
-from neuroekf_cli.errors import NeuroEKFError, SettingError, warn
-from neuroekf_cli.estimation.identification import direct_net, fitting, scores, units, validation
+from neuroekf_cli.errors import NeuroEKFError, SettingError, flag, warn
+from neuroekf_cli.estimation.identification import (
+    direct_net,
+    fitting,
+    operating_point,
+    scores,
+    units,
+    validation,
+)
 from neuroekf_cli.estimation.identification.fitting import Fit, Record, Tick
 from neuroekf_cli.estimation.identification.structures import NETS, Request
 from neuroekf_cli.io.model_file import ModelFile
@@ -126,7 +133,7 @@ def _check_simulable(request: Request, order: int, records: Sequence[Record]) ->
         return
     cause = f"the plant looks unstable ({arx.structure} finds a root of size {size:.4f})"
     if request.parallel:
-        raise NeuroEKFError(f"{cause}, so it cannot be simulated. Leave out --parallel.")
+        raise NeuroEKFError(f"{cause}, so it cannot be simulated. Leave out {flag('parallel')}.")
     warn(f"{cause}, and oe can only describe a stable one. Use arx or armax.")
 
 
@@ -135,7 +142,9 @@ def _judged(fit: Fit, records: Sequence[Record], scale: float) -> tuple[dict[str
     errors = [fit.errors(record) for record in records]
     e = np.concatenate(errors)
     if not np.isfinite(e @ e):
-        raise NeuroEKFError("the fit is unstable: its output diverges. Leave out --parallel.")
+        raise NeuroEKFError(
+            f"the fit is unstable: its output diverges. Leave out {flag('parallel')}."
+        )
     pairs = zip(records, errors, strict=True)
     inputs = [u[len(u) - len(part) :] for (_, u), part in pairs if u is not None]
     u, share = np.concatenate(inputs)[:_MOST_SAMPLES] if inputs else None, float(np.mean(e**2))
@@ -144,6 +153,15 @@ def _judged(fit: Fit, records: Sequence[Record], scale: float) -> tuple[dict[str
         **scores.of(fit, records),
         "tests": validation.residual_tests(e[:_MOST_SAMPLES], u),
     }, share
+
+
+def _removes_mean(request: Request, records: Sequence[Record], rate: int | None) -> bool:
+    """A net has a bias for a small offset, and `enhance` applies a model of audio without one."""
+    if request.remove_mean is not None:
+        return bool(request.remove_mean)
+    if rate or request.structure in NETS:
+        return operating_point.is_far_from_zero(records)
+    return operating_point.fits_better_centred(records, request.delay * request.needs_input)
 
 
 def check_length(y: np.ndarray, u: np.ndarray | None) -> None:
@@ -161,10 +179,12 @@ def identify(
     structure, has_input = request.structure, bool(input_names)
     if request.needs_input and not has_input:
         raise SettingError(
-            f"{structure} needs an input signal. Give --input, or use ar, arma or nar."
+            f"{structure} needs an input signal. Give {flag('input')}, or use ar, arma or nar."
         )
     if has_input and not request.needs_input:
-        raise SettingError(f"{structure} takes no input. Leave out --input, or use arx or narx.")
+        raise SettingError(
+            f"{structure} takes no input. Leave out {flag('input')}, or use arx or narx."
+        )
     request = replace(request, input_count=len(input_names) or 1)
     for y, u in records:
         check_length(y, u)
@@ -174,7 +194,9 @@ def identify(
         own_rate = min(rate, direct_net.TOP_RATE)
         records, rate = [(resample(y, rate, own_rate), None) for y, _ in records], own_rate
     most = _MOST_DIRECT_SAMPLES if structure == "direct" else _MOST_SAMPLES
-    records, unit = units.normalise(_thinned(records, most), input_names, request.remove_mean)
+    records = _thinned(records, most)
+    remove_mean = _removes_mean(request, records, rate)
+    records, unit = units.normalise(records, input_names, remove_mean)
     order, criteria = _choose_order(request, records, rate, tick)
     records = _usable(request, order, records)
     if structure == "oe" or request.parallel:
@@ -191,6 +213,7 @@ def identify(
         "rate": rate,
         "samples": sum(len(y) for y, _ in records),
         "orders": orders,
+        "mean_removed": remove_mean,
         "criterion": criteria and {"name": request.criterion, "values": criteria},
         "parameter_count": fit.count,
         "parameters": None if structure == "direct" else {k: v.tolist() for k, v in arrays.items()},

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from neuroekf_cli import limits
-from neuroekf_cli.errors import SettingError
+from neuroekf_cli.errors import SettingError, flag
 
 # The polynomials of each structure. In a net, a and b stand for the past outputs and inputs.
 POLYNOMIALS = {
@@ -37,7 +37,7 @@ class Request:
     nf: int | None = None
     delay: int = 1
     criterion: str = "bic"
-    remove_mean: bool = False
+    remove_mean: bool | None = None  # None lets the data decide.
     hidden: int | None = None
     trainer: str = "lm"
     parallel: bool = False
@@ -52,14 +52,15 @@ class Request:
         words = {"structure": tuple(POLYNOMIALS), "trainer": TRAINERS, "criterion": CRITERIA}
         for name, allowed in words.items():
             if getattr(self, name) not in allowed:
-                raise SettingError(f"--{name} must be one of: {', '.join(allowed)}.")
+                raise SettingError(f"{flag(name)} must be one of: {', '.join(allowed)}.")
         if self.order != "auto":
             limits.check_whole("order", self.order, 1, limits.MAX_ORDER)
         for letter in "abcdf":
             given = getattr(self, f"n{letter}")
             if given is not None and letter not in POLYNOMIALS[self.structure]:
                 raise SettingError(
-                    f"{self.structure} has no polynomial {letter.upper()}. Leave out --n{letter}."
+                    f"{self.structure} has no polynomial {letter.upper()}. "
+                    f"Leave out {flag('n' + letter)}."
                 )
             essential = letter == "b" or (letter == "a" and not self.needs_input)
             limits.check_whole(f"n{letter}", given, int(essential), limits.MAX_ORDER)
@@ -71,19 +72,24 @@ class Request:
         else:
             limits.check_whole("hidden", self.hidden, 0, limits.MAX_HIDDEN)
         if not (0 < self.learning_rate < 1e6 and 0 <= self.momentum < 1):
-            raise SettingError("--learning-rate must be above 0, and --momentum from 0 to under 1.")
+            raise SettingError(
+                f"{flag('learning_rate')} must be above 0, and {flag('momentum')} from 0 to under "
+                "1."
+            )
         inputs = self.regressors(self.candidates[-1])
         if inputs > limits.MAX_WEIGHTS:
             raise SettingError(
-                f"A model may have {limits.MAX_WEIGHTS} coefficients. Lower --order."
+                f"A model may have {limits.MAX_WEIGHTS} coefficients. Lower {flag('order')}."
             )
         if self.structure in NETS and self.units * (inputs + 2) + inputs + 1 > limits.MAX_WEIGHTS:
             raise SettingError(
-                f"A net may have {limits.MAX_WEIGHTS} weights. Lower --order or --hidden."
+                f"A net may have {limits.MAX_WEIGHTS} weights. Lower {flag('order')} or "
+                f"{flag('hidden')}."
             )
         if self.structure not in NETS and (self.parallel or self.trainer != "lm"):
             raise SettingError(
-                f"--trainer and --parallel are for nar and narx, not {self.structure}."
+                f"{flag('trainer')} and {flag('parallel')} are for nar and narx, not "
+                f"{self.structure}."
             )
 
     @property

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neuroekf_cli.errors import NeuroEKFError, warn
+from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.estimation.identification.fitting import Record
 
 _COPY = 1e-6  # The share of an input's variance that rounding may leave to a copy.
@@ -45,8 +45,6 @@ def _unit(signal: np.ndarray, name: str, remove_mean: bool) -> Unit:
     offset = float(signal.mean()) if remove_mean else 0.0
     peak = float(np.abs(signal - offset).max())
     relative = (signal - offset) / peak
-    if abs(relative.mean()) > 2 * relative.std():
-        warn(f"{name} sits far from zero. For an operating point, add --remove-mean.")
     return Unit(offset, peak * float(np.sqrt(np.mean(relative**2))))
 
 

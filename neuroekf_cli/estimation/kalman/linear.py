@@ -1,4 +1,4 @@
-"""The linear Kalman filter, its smoother and its score, on arrays. `kernels` has the equations."""
+"""The linear Kalman filter, its smoother and its score, on arrays. `forward` has the equations."""
 
 from __future__ import annotations
 
@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuroekf_cli import limits
 from neuroekf_cli.compute.small_matrices import squares
 from neuroekf_cli.errors import NeuroEKFError, warn
-from neuroekf_cli.estimation.kalman import kernels, motion, update
-from neuroekf_cli.estimation.kalman.kernels import History, Series
-from neuroekf_cli.io.text.state_space import StateSpace
+from neuroekf_cli.estimation.kalman import forward, gradient, motion, smoother, update
+from neuroekf_cli.estimation.kalman.rows import History, Series
+from neuroekf_cli.estimation.kalman.state_space import StateSpace
 
 
 class Sizes(NamedTuple):
@@ -105,8 +104,6 @@ def run(
 ) -> Estimates:
     """Filter. `smooth` and `score` need the `covariances`."""
     (m, n), rows = model.H.shape, len(data.z)
-    if rows * n * max(1, n * covariances, m * gains) > limits.MAX_LOADED_SAMPLES:
-        raise NeuroEKFError(f"{rows} steps of {n} states are too many to hold. Cut the series.")
     sizes = sizes or typical_sizes(model, data)
     state, vague = update.prepare(model.H, model.R, *sizes)
     if _has_start(model):
@@ -126,7 +123,7 @@ def run(
     history.P[:1], history.U[:1] = state.P[:n, :n], vague.U[:n, :n]
     vectors, counts = np.zeros((3, max(m, n))), np.zeros(2, np.int64)
     vectors[0, :n] = _first_state(model, data.z)
-    log_likelihood, vague_rows = kernels.run_filter(
+    log_likelihood, vague_rows = forward.run_filter(
         motion.prepare(model, bool(len(data.drive))),
         state,
         vague,
@@ -151,9 +148,9 @@ def smooth(model: StateSpace, data: Series, filtered: Estimates) -> None:
     moving = motion.prepare(model, bool(len(data.drive)))
     state, vague = update.prepare(model.A, model.Q, sizes, sizes)
     if filtered.vague_rows == len(data.z):
-        history.P[-1] += kernels.UNKNOWN * history.U[-1] @ history.U[-1].T
+        history.P[-1] += forward.UNKNOWN * history.U[-1] @ history.U[-1].T
     state = state._replace(Ht=moving.Ft, R=moving.Q)
-    kernels.run_smoother(moving, state, vague, data, history, filtered.vague_rows, squares(4, n))
+    smoother.run_smoother(moving, state, vague, data, history, filtered.vague_rows, squares(4, n))
     history.variances[:] = np.maximum(np.diagonal(history.P[1:], axis1=1, axis2=2), 0)
 
 
@@ -161,9 +158,11 @@ def score(model: StateSpace, data: Series, filtered: Estimates) -> tuple[np.ndar
     """For Q and for R, two matrices whose difference is twice the log-likelihood's gradient."""
     (m, n), moving = model.H.shape, motion.prepare(model)
     state, vague = update.prepare(model.H, model.R, *filtered.sizes)
-    sums = kernels.Score(np.zeros((2, m, m)), squares(2, n), np.zeros((2, len(moving.terms), n, n)))
+    sums = gradient.Score(
+        np.zeros((2, m, m)), squares(2, n), np.zeros((2, len(moving.terms), n, n))
+    )
     vague_rows = 0 if _has_start(model) else filtered.vague_rows + 1
-    kernels.run_score(
+    gradient.run_score(
         moving, state, vague, data, filtered.history, vague_rows, sums, squares(8, max(m, n))
     )
     return np.array([motion.gradient(model, moving, part) for part in sums.moments]), sums.of_R

@@ -18,7 +18,7 @@ import numpy as np
 
 from neuroekf_cli.compute.jit import inlined, kernel
 from neuroekf_cli.compute.small_matrices import add_product, copy, short_loops, squares
-from neuroekf_cli.io.text.state_space import StateSpace
+from neuroekf_cli.estimation.kalman.state_space import StateSpace
 
 _TERMS = 19  # With ‖A·h‖ up to 1/2, the next one is under 1e-17.
 

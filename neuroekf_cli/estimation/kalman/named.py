@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError
-from neuroekf_cli.io.text.state_space import StateSpace
+from neuroekf_cli.estimation.kalman.state_space import StateSpace
 
 STATES = {
     "level": ("level",),

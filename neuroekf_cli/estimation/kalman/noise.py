@@ -16,8 +16,8 @@ import numpy as np
 
 from neuroekf_cli import limits
 from neuroekf_cli.estimation.kalman import linear
-from neuroekf_cli.estimation.kalman.kernels import Series
-from neuroekf_cli.io.text.state_space import StateSpace
+from neuroekf_cli.estimation.kalman.rows import Series
+from neuroekf_cli.estimation.kalman.state_space import StateSpace
 
 _MOST_RESCALINGS = 20
 _REACH = 1.5  # Of a root's logarithm in one climb. Far further on, the likelihood is flat.

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neuroekf_cli import limits
-from neuroekf_cli.errors import NeuroEKFError, SettingError, warn
+from neuroekf_cli.errors import NeuroEKFError, SettingError, flag, warn
 from neuroekf_cli.estimation.identification import validation
 from neuroekf_cli.estimation.kalman import linear, named, noise
-from neuroekf_cli.estimation.kalman.kernels import Series
-from neuroekf_cli.io.text.state_space import StateSpace
+from neuroekf_cli.estimation.kalman.rows import Series
+from neuroekf_cli.estimation.kalman.state_space import StateSpace
 
 Tick = Callable[[], object]
 SOLVERS = ("direct", "neural")
@@ -35,20 +35,23 @@ class Settings:
 
     def __post_init__(self) -> None:
         if self.solver not in SOLVERS:
-            raise SettingError(f"--solver must be one of: {', '.join(SOLVERS)}.")
+            raise SettingError(f"{flag('solver')} must be one of: {', '.join(SOLVERS)}.")
         limits.check_whole("em-iterations", self.em_iterations, 1, 10**6)
         if self.gate is not None and not 0 < self.gate < 1:
-            raise SettingError("--gate is a probability, above 0 and under 1. Try 0.999.")
+            raise SettingError(f"{flag('gate')} is a probability, above 0 and under 1. Try 0.999.")
 
     def check(self, model: StateSpace | str) -> None:
         if isinstance(model, str) or self.estimate_noise:
             return
         if model.unknown:
             raise NeuroEKFError(
-                f"{model.unknown[0]} is missing. Add it to the model, or use --estimate-noise."
+                f"{model.unknown[0]} is missing. Add it to the model, or use "
+                f"{flag('estimate_noise')}."
             )
         if self.diagonal:
-            raise SettingError("--diagonal is for --estimate-noise. Add that, or leave it out.")
+            raise SettingError(
+                f"{flag('diagonal')} is for {flag('estimate_noise')}. Add that, or leave it out."
+            )
 
 
 class Log(NamedTuple):
@@ -77,10 +80,19 @@ def control_columns(model: StateSpace | str, given: bool) -> int | None:
     """How many the control needs. Checks that the model and the control go together."""
     B = None if isinstance(model, str) else model.B
     if given and B is None:
-        raise NeuroEKFError("--control needs a model with the matrix B. Add it, or leave that out.")
+        raise NeuroEKFError(
+            f"{flag('control')} needs a model with the matrix B. Add it, or leave that out."
+        )
     if B is not None and not given:
-        warn("the model has B, but no --control was given, so u is taken as 0.")
+        warn(f"the model has B, but no {flag('control')} was given, so u is taken as 0.")
     return None if B is None else B.shape[1]
+
+
+def most_rows(model: StateSpace | str, settings: Settings, gains: bool) -> int:
+    """That can be held. Fitting the noise keeps each row's covariance, as smoothing does."""
+    m, n = (named.model(model) if isinstance(model, str) else model).H.shape
+    covariances = settings.smooth or settings.estimate_noise or isinstance(model, str)
+    return limits.MAX_LOADED_SAMPLES // (n * max(1, n * covariances, m * gains))
 
 
 def _check_columns(log: Log, least: int) -> None:
@@ -125,7 +137,7 @@ def _fit_noise(
     if not fitted.converged:
         warn(
             f"Q and R were still changing after {fitted.iterations} iterations. "
-            "Raise --em-iterations to go on."
+            f"Raise {flag('em_iterations')} to go on."
         )
     return fitted.model, fitted.iterations
 
@@ -143,7 +155,7 @@ def _warn_if_lost(z: np.ndarray, gated: np.ndarray) -> None:
     if length >= _LOST:
         warn(
             f"the gate refused {length} measurements in a row, from row {measured[start] + 1}: "
-            "the filter may have lost the track. Raise Q or --gate."
+            f"the filter may have lost the track. Raise Q or {flag('gate')}."
         )
 
 
@@ -190,6 +202,10 @@ def track(
 ) -> Track:
     """A named model is fitted to each column by itself, and their states stand side by side."""
     settings.check(model)
+    if len(log.z) > (most := most_rows(model, settings, gains)):
+        raise NeuroEKFError(
+            f"{len(log.z):,} rows are too many to hold. Cut them into series of {most:,} at most."
+        )
     if isinstance(model, str):
         names = [f"{column} {state}" for column in log.names for state in named.STATES[model]]
         model = named.model(model)

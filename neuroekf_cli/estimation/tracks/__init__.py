@@ -1,0 +1,1 @@
+"""Several microphones at one recording: their clocks, their owners and their bleed."""

@@ -1,0 +1,189 @@
+"""Takes the other talkers out of each microphone, one window after another.
+
+Their sound is first subtracted, in the bands and frames where that leaves less. What remains is
+masked while the owner speaks too, and muted while the owner is silent. Wherever no other talker is
+heard, the track stays as it is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from neuroekf_cli.dsp.resample import resample
+from neuroekf_cli.dsp.runs import closed, holding
+from neuroekf_cli.dsp.stft import Stft, hop_size
+from neuroekf_cli.estimation.tracks import activity
+from neuroekf_cli.estimation.tracks.activity import TINY, Coupling, smoothed, widened
+from neuroekf_cli.estimation.tracks.path import BLOCK_HOPS, BleedPath
+from neuroekf_cli.estimation.tracks.seating import Seating
+
+CHUNK, CONTEXT = 512, 80  # Frames of 16 ms.
+_PATH_RATE = 16000  # Higher up, the least movement changes a path, so only the mask acts.
+_USUAL_DB = -14.0  # The bleed, until it has been heard.
+_LEADS = 2.0  # Times the power of any other microphone, with the gains taken out.
+_FEWEST_LEADING = 4
+_PAUSE, _TAIL = 64, 16  # Frames: the others stay muted through a talker's pause, and after it.
+_MOST_TRUST = 0.15  # Of the bleed's power is still expected after subtracting, since talkers move.
+_CAUTION = 2.0  # The mask halves a cell that has so many times the bleed's power.
+
+
+class Microphone(NamedTuple):
+    columns: slice
+    lead: int  # The column that stands for it.
+    cleaned: bool  # A music track bleeds into others, and is left as it is.
+
+
+class _Heard(NamedTuple):
+    """One track in one window."""
+
+    power: np.ndarray
+    ringing: np.ndarray
+    noise: np.ndarray
+
+
+def _ramps(marks: np.ndarray) -> np.ndarray:
+    return smoothed(smoothed(marks.astype(float)))
+
+
+class Separator:
+    def __init__(
+        self, rate: int, microphones: Sequence[Microphone], seating: Seating, apart: float
+    ) -> None:
+        """The tracks are in step to `apart` seconds."""
+        self._rate, self._microphones, self.hop = rate, microphones, hop_size(rate)
+        factors = range(1, max(1, rate // _PATH_RATE) + 1)
+        self._thinning = max(factor for factor in factors if self.hop % factor == 0)
+        self._edges = activity.band_edges(self.hop + 1)
+        self._widths = np.diff(self._edges, append=self.hop + 1)
+        self._ahead = 1 + round(apart * rate / self.hop)
+        self._fair = 10 ** (-seating.gains_db / 10)
+        self._others = [np.flatnonzero(row).tolist() for row in seating.hears]
+        pairs = [(i, j) for i, others in enumerate(self._others) for j in others]
+        usual = 10 ** (_USUAL_DB / 10) * self._fair / self._fair[:, None]
+        self._raw = {pair: Coupling(len(self._edges), usual[pair]) for pair in pairs}
+        self._left = {pair: Coupling(len(self._edges), usual[pair]) for pair in pairs}
+        self._paths: dict[tuple[int, int], BleedPath] = {}  # By the column, and the source's track.
+
+    def _spectra(self, samples: np.ndarray) -> np.ndarray:
+        return Stft(self._rate, samples.shape[1], np.float32).analyse(samples, last=True)
+
+    def _power(self, spectra: np.ndarray) -> np.ndarray:
+        squares = np.square(spectra.real, dtype=float) + np.square(spectra.imag, dtype=float)
+        return np.add.reduceat(squares.sum(1), self._edges, 1)
+
+    def _hear(self, samples: np.ndarray) -> _Heard:
+        power = smoothed(self._power(self._spectra(samples)))
+        return _Heard(power, activity.ringing(power, self._ahead), activity.noise_floor(power))
+
+    def _leading(self, heard: Sequence[_Heard]) -> list[np.ndarray]:
+        """The frames in which each track is well above its noise, and above the others."""
+        now = np.array([track.power[:, 1:].sum(1) for track in heard])
+        held = self._fair[:, None] * activity.ringing(now.T, self._ahead).T
+        return [
+            (now[i] > 4 * heard[i].noise[1:].sum())
+            & (self._fair[i] * now[i] > _LEADS * held[others].max(0, initial=0))
+            for i, others in enumerate(self._others)
+        ]
+
+    def _alone(self, marks: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [
+            marks[j] & ~np.any([marks[i] for i in others], 0)
+            for j, others in enumerate(self._others)
+        ]
+
+    def _speaking(
+        self, heard: Sequence[_Heard], leading: Sequence[np.ndarray], span: slice
+    ) -> list[np.ndarray]:
+        """A first opinion, before anything is subtracted."""
+        near = [widened(holding(marks, marks, 3), 4, 8) for marks in leading]
+        for j, alone in enumerate(self._alone(near)):
+            at = span.start + np.flatnonzero(alone[span.start :])
+            for i in self._others[j]:
+                self._raw[i, j].learn(
+                    heard[i].power[at], heard[i].noise, heard[j].ringing[at], heard[j].noise
+                )
+        found = []
+        for i, others in enumerate(self._others):
+            bleed = sum(self._raw[i, j].ratio * heard[j].ringing for j in others)
+            found.append(activity.speaking(heard[i].power, heard[i].noise + bleed))
+        return found
+
+    def _bleed(
+        self, low: np.ndarray, i: int, sources: dict[int, np.ndarray], alone: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """What the paths predict in track i. `low` and `sources` are at the thinned rate."""
+        columns, hop = self._microphones[i].columns, self.hop // self._thinning
+        bleed, blocks = np.zeros_like(low[:, columns]), len(low) // (BLOCK_HOPS * hop)
+        for j in sorted(sources.keys() & self._others[i]):
+            whole = alone[j][: blocks * BLOCK_HOPS].reshape(blocks, BLOCK_HOPS).min(1)
+            for column in range(columns.start, columns.stop):
+                if (column, j) not in self._paths:
+                    self._paths[column, j] = BleedPath(hop, self._ahead * hop)
+                path = self._paths[column, j]
+                path.learn(low[:, column], low[:, self._microphones[j].lead], whole)
+                bleed[:, column - columns.start] += path.bleed(sources[j])
+        return resample(bleed, 1, self._thinning)
+
+    def _subtracted(self, before: np.ndarray, bleed: np.ndarray) -> np.ndarray:
+        after = before - self._spectra(bleed)
+        pays = smoothed(self._power(after)) < smoothed(self._power(before))
+        return np.where(np.repeat(pays, self._widths, 1)[:, None], after, before)
+
+    def _gains(
+        self,
+        i: int,
+        power: np.ndarray,
+        heard: Sequence[_Heard],
+        talking: Sequence[np.ndarray],
+        alone: Sequence[np.ndarray],
+    ) -> np.ndarray:
+        """(frames, bands), for track i with this `power` left after subtracting."""
+        bleed, feared = np.zeros((2, *power.shape))
+        idle = np.zeros(len(power), bool)
+        for j in self._others[i]:
+            at, left, source = alone[j], self._left[i, j], heard[j]
+            left.learn(power[at], heard[i].noise, source.ringing[at], source.noise)
+            bleed += left.ratio * source.ringing * talking[j][:, None]
+            feared += np.maximum(left.ratio, _MOST_TRUST * self._raw[i, j].ratio) * source.ringing
+            idle |= talking[j]
+        own = talking[i] | activity.speaking(power, heard[i].noise + feared)
+        muted = widened(closed(idle, _PAUSE), 0, _TAIL) & ~own
+        return _ramps(~muted)[:, None] / (1 + (_CAUTION * bleed / (power + TINY)) ** 2)
+
+    def __call__(self, window: np.ndarray, span: slice) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The bleed in `window`, and the frames in which each owner has the floor.
+
+        What lies before `span` has been learned from already.
+        """
+        window, frames = window.astype(np.float32), slice(span.start // self.hop, None)
+        heard = [self._hear(window[:, microphone.columns]) for microphone in self._microphones]
+        leading = self._leading(heard)
+        speaking = self._speaking(heard, leading, frames)
+        talking = [
+            holding(*marks, _FEWEST_LEADING) for marks in zip(speaking, leading, strict=True)
+        ]
+        alone = self._alone(talking)
+        for marks in alone:
+            marks[: frames.start] = False
+        padded = np.pad(window, ((0, -len(window) % self._thinning), (0, 0)))
+        low, hop = resample(padded, self._thinning, 1), self.hop // self._thinning
+        sources = {
+            j: low[:, microphone.lead]
+            * np.repeat(np.float32(_ramps(widened(talking[j], 0, _TAIL))), hop)[: len(low)]
+            for j, microphone in enumerate(self._microphones)
+            if talking[j].any() and self._others[j]
+        }
+        change = np.zeros_like(window)
+        for i, microphone in enumerate(self._microphones):
+            if microphone.cleaned and sources.keys() & self._others[i]:
+                samples = window[:, microphone.columns]
+                transform = Stft(self._rate, samples.shape[1], np.float32)
+                before = transform.analyse(samples, last=True)
+                after = self._subtracted(before, self._bleed(low, i, sources, alone)[: len(window)])
+                gains = self._gains(i, smoothed(self._power(after)), heard, talking, alone)
+                after *= np.repeat(np.float32(gains), self._widths, 1)[:, None]
+                change[:, microphone.columns] = transform.synthesise(before - after)
+        return change, talking
