@@ -1,6 +1,7 @@
 """Gather and screen the corpus: `python -m corpus.gather OUT [--clones DIR]`.
 
-OUT gets `training/` and `validation/`, each with `speech/`, `voices/`, `noise/` and `rooms/`.
+OUT gets `training/` and `validation/`, each with `speech/`, `voices/`, `noise/`, `music/`
+and `rooms/`.
 A source that is finished is not gathered again.
 """
 
@@ -21,14 +22,14 @@ import numpy as np
 import soundfile
 from scipy.io import loadmat
 
-from corpus.repository import Repository
+from corpus.repository import Package, Repository, opened
 from corpus.screen import rings_too_long, screened
 from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.jobs.training_data import WEIGHT_FILE
 
 _TAKE_SECONDS = 40  # One speaker's short files are joined to about this length.
-_VOCODED = {"training": 90, "validation": 6}  # Speakers.
+_VOCODED = {"training": 200, "validation": 12}  # Speakers.
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def _decode(path: str, content: bytes) -> tuple[np.ndarray, int]:
 
 
 def _recordings(
-    source: Source, repository: Repository, files: dict[str, str]
+    source: Source, repository: Repository | Package, files: dict[str, str]
 ) -> Iterator[tuple[np.ndarray, int]]:
     seconds_left = 60 * source.most_minutes
     for path in sorted(files, key=files.__getitem__):  # An order as good as random.
@@ -96,7 +97,9 @@ def _write(path: Path, samples: np.ndarray, rate: int, subtype: str = "PCM_16") 
     soundfile.write(path, 0.98 / np.abs(samples).max() * samples, rate, subtype)
 
 
-def _gather(source: Source, repository: Repository, files: dict[str, str], out: Path) -> float:
+def _gather(
+    source: Source, repository: Repository | Package, files: dict[str, str], out: Path
+) -> float:
     groups: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for path, name in files.items():
         part = "validation" if re.search(source.hold, path) else "training"
@@ -137,7 +140,7 @@ def main(out: Path, clones: Path | None) -> None:
     finished.mkdir(parents=True, exist_ok=True)
     taken: set[str] = set()
     for source in (Source(**entry) for entry in listed):
-        repository = Repository(source.repository, source.commit, clones or out / "clones")
+        repository = opened(source.repository, source.commit, clones or out / "clones")
         files = {}
         for path, name in repository.files().items():
             wanted = re.search(source.files, path) and not re.search(source.skip, path)

@@ -1,4 +1,4 @@
-"""Files of a public git repository at one commit, read without a work tree."""
+"""Files of a public git repository at one commit, or of a Debian package at one version."""
 
 from __future__ import annotations
 
@@ -29,3 +29,29 @@ class Repository:
             return self._git("cat-file", "blob", name)
         except subprocess.CalledProcessError:
             return None
+
+
+class Package:
+    """It serves as a `Repository` does, and needs Debian's apt-get and dpkg-deb."""
+
+    def __init__(self, name: str, version: str, clones: Path) -> None:
+        self._folder = clones / f"debian+{name}"
+        if not self._folder.exists():
+            clones.mkdir(parents=True, exist_ok=True)
+            subprocess.run(["apt-get", "download", f"{name}={version}"], cwd=clones, check=True)
+            archive = next(clones.glob(f"{name}_*.deb"))
+            subprocess.run(["dpkg-deb", "-x", archive, self._folder], check=True)
+
+    def files(self) -> dict[str, str]:
+        paths = (path for path in self._folder.rglob("*") if path.is_file())
+        return {path.relative_to(self._folder).as_posix(): str(path) for path in paths}
+
+    def read(self, name: str) -> bytes | None:
+        return Path(name).read_bytes()
+
+
+def opened(name: str, version: str, clones: Path) -> Repository | Package:
+    package = name.removeprefix("debian:")
+    return (
+        Repository(name, version, clones) if package == name else Package(package, version, clones)
+    )

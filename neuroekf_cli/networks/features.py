@@ -1,7 +1,8 @@
 """What a guide sees: six level-free features of each band and frame.
 
 They are the log power; the same less its usual value in that band; the compressed magnitude;
-the phase's advance, as two numbers; and the log power over the noise floor.
+the phase's advance, as two numbers; and the log power over the noise floor. A guide that is to
+isolate the near talkers gets a seventh: the log power over the main voice's level.
 """
 
 from __future__ import annotations
@@ -12,12 +13,13 @@ from neuroekf_cli.compute.jit import kernel
 from neuroekf_cli.compute.vector_math import exp32, f32, log32
 from neuroekf_cli.networks.spec import BANDS, BINS, COMPRESSION, TREBLE_BANDS, TREBLE_WIDTH
 
+BINS_SEEN = BINS + TREBLE_BANDS * TREBLE_WIDTH + 1
 FEATURES = 6
 POWER, EXCESS, MAGNITUDE, TURN_RE, TURN_IM, OVER_FLOOR = range(FEATURES)
+OVER_MAIN = FEATURES
+MAIN_AT = 1.5  # What that feature is at the main voice's level. It rises by 1 in 8 nepers.
 LEAST_POWER = 1e-8  # Relative to the mean power. Below it lies digital silence.
-_BLOCK = 4  # Frames that are averaged before the floor is sought.
-_BRIEF_FRAMES = (40, 62)  # A sound is wholly brief up to 0.65 s, and not at all from 1 s.
-_BRIEF_FLOOR_DB, _BRIEF_USUAL_DB = 20, 6
+BLOCK = 4  # Frames that are averaged before the floor is sought.
 _FLOOR_BIAS = np.repeat([1.75, 1.35], [BINS, TREBLE_BANDS])  # Noise's mean over its lowest tenth.
 
 
@@ -93,50 +95,41 @@ def to_bands(bins: np.ndarray) -> np.ndarray:
     return np.concatenate([padded[..., :BINS], treble @ mean], -1)
 
 
-def _without_dead_channels(spectra: np.ndarray) -> np.ndarray:
-    """A channel of steady hum or hiss would only hide the voice in the others, so it fades out."""
-    if spectra.shape[1] == 1 or len(spectra) < 8 * _BLOCK:
-        return spectra
-    low = np.abs(spectra[: len(spectra) // _BLOCK * _BLOCK, :, 2:BINS]).astype(float) ** 2
-    loudness = low.sum(2).reshape(-1, _BLOCK, spectra.shape[1]).mean(1)
-    mean = loudness.mean(0)
-    unsteady = 1 - np.percentile(loudness, 10, 0) / np.maximum(mean, 1e-300)
-    weight = np.clip(unsteady / max(unsteady[mean > 0].max(initial=0), 1e-9) / 0.15 - 1, 0, 1)
-    return spectra if weight.min() == 1 else spectra * weight.astype("f")[:, None]
+def with_main_voice(features: np.ndarray, main: float | np.ndarray) -> np.ndarray:
+    """With the seventh feature, which is never 0. `main` is the voice's power over the level that
+    the features are relative to, for all frames or as (frames, 1).
+    """
+    over = (features[:, POWER] - 1) / 2 + np.float32(MAIN_AT - np.log(main + 1e-30) / 8)
+    return np.concatenate([features, over.clip(0.1, 2.5)[:, None]], 1)
 
 
 class Window:
     """Spectra (frames, channels, bins) that are judged together, padded to an even number."""
 
     def __init__(self, spectra: np.ndarray) -> None:
-        spectra = _without_dead_channels(spectra[..., : BINS + TREBLE_BANDS * TREBLE_WIDTH + 1])
+        spectra = spectra[..., :BINS_SEEN]
         parts = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
         self._scale = 1e3 / max(float(parts.max()), -float(parts.min()), 1e-30)
         self._frames = np.zeros((len(parts) + len(parts) % 2, FEATURES, BANDS), np.float32)
         _sum_window(parts, np.zeros_like(parts[0]), self._scale, self._frames)
         self._loudness = self._frames[:, POWER, 2:BINS].mean(1)
         self._live = self._loudness > LEAST_POWER * self._loudness.mean()
+        self.frames_heard = int(self._live.sum())  # The others are digital silence.
+        self._level = float(self._loudness.sum()) / max(1, self.frames_heard) + 1e-10
+        self.level = self._level / self._scale**2  # The mean |Y|² of a bin, summed over channels.
 
     def floor(self) -> np.ndarray:
         """The steady noise's |Y|² in each band, summed over channels. Infinite if all is silent."""
         power = self._frames[self._live, POWER]
-        if len(power) < _BLOCK:
+        if len(power) < BLOCK:
             return np.full(BANDS, np.inf)
-        blocks = power[: len(power) // _BLOCK * _BLOCK].reshape(-1, _BLOCK, BANDS).mean(1)
+        blocks = power[: len(power) // BLOCK * BLOCK].reshape(-1, BLOCK, BANDS).mean(1)
         blocks[:, 1 : BINS - 1] = sum(blocks[:, k : BINS - 2 + k] for k in range(3)) / 3
         return _FLOOR_BIAS * np.sort(blocks, 0)[len(blocks) // 10] / self._scale**2
 
-    def features_minding_brevity(self, floor: np.ndarray, floor_is_known: bool) -> np.ndarray:
-        """A brief sound has no pause and would be its own background, so that is put lower."""
-        brevity = float(np.interp(self._live.sum(), _BRIEF_FRAMES, (1, 0)))
-        if not floor_is_known:
-            floor = floor * 10 ** (-brevity * _BRIEF_FLOOR_DB / 10)
-        return self.features(floor, brevity * _BRIEF_USUAL_DB)
-
     def features(self, floor: np.ndarray, usual_drop_db: float = 0) -> np.ndarray:
         """(frames, FEATURES, BANDS). This uses the window up."""
-        count = max(1, int(self._live.sum()))
-        level = float(self._loudness.sum()) / count + 1e-10
+        count, level = max(1, self.frames_heard), self._level
         relative = np.log(np.minimum(floor * self._scale**2 / level, 1e20) + LEAST_POWER)
         share = (self._live / count).astype("f")
         usual = np.full(BANDS, -usual_drop_db * np.log(10) / 10, np.float32)

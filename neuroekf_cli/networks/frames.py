@@ -7,8 +7,35 @@ from collections.abc import Iterator
 import numpy as np
 
 from neuroekf_cli.networks.bins import for_bins
+from neuroekf_cli.networks.features import OVER_MAIN, POWER, with_main_voice
 from neuroekf_cli.networks.guide import Gains, Guide, Pass
 from neuroekf_cli.networks.running import RunningFeatures
+from neuroekf_cli.networks.spec import BINS
+
+_SPOKEN_FRAMES = 64  # The main voice's level is the mean over about so many frames of speech.
+_FORGETTING = 10 ** (-0.05 * 0.016 / 10)  # Of that level, in each frame.
+_CREST = 1.3  # The highest of those means, over the level that the scene would find.
+
+
+class _RunningMain:
+    """The level of the loudest voice so far, from what the guide has kept."""
+
+    def __init__(self) -> None:
+        self._mean, self._highest, self._frames = 0.0, 0.0, 0
+
+    def hear(self, power: np.ndarray, gain: np.ndarray) -> None:
+        kept = float(power @ np.square(gain)) / len(power)
+        self._highest *= _FORGETTING
+        if kept > max(float(power.mean()) / 3, self._mean / 30):
+            self._frames += 1
+            self._mean += (kept - self._mean) / min(self._frames, _SPOKEN_FRAMES)
+            settled = self._frames > _SPOKEN_FRAMES // 2
+            self._highest = max(self._highest * settled, self._mean)
+
+    @property
+    def level(self) -> float:
+        """As `Window.level`. It is 0 until a quarter second of a voice has been heard."""
+        return self._highest / _CREST * (self._frames > _SPOKEN_FRAMES // 4)
 
 
 class Frames:
@@ -16,10 +43,27 @@ class Frames:
 
     latency, period, history = 0, 1, 0
 
-    def __init__(self, guide: Guide, filtered: bool, floor: np.ndarray | None) -> None:
+    def __init__(
+        self, guide: Guide, filtered: bool, floor: np.ndarray | None, isolate: bool
+    ) -> None:
         self._spec, self._features = guide.spec, RunningFeatures(floor)
-        self._pass = Pass(guide, 0 if filtered else None)
+        self._pass = Pass(guide, 0 if filtered else None, isolate)
+        self._main = _RunningMain() if isolate else None
+
+    def _isolated(self, features: np.ndarray, main: _RunningMain) -> Gains:
+        """Frame by frame, since each one's gain moves the level that the next is told."""
+        voice = np.empty((len(features), self._spec.band_count), np.float32)
+        for t, level in enumerate(self._features.levels.tolist()):
+            told = with_main_voice(features[t, None], main.level / level)
+            told[:, OVER_MAIN] *= main.level > 0
+            voice[t] = self._pass(told).voice
+            main.hear(
+                level * np.exp(4.0 * features[t, POWER, 2:BINS] - 4, dtype=float), voice[t, 2:BINS]
+            )
+        return Gains(voice, voice)
 
     def push(self, spectra: np.ndarray, last: bool) -> Iterator[tuple[np.ndarray, Gains]]:
         if len(spectra):
-            yield spectra, for_bins(self._pass(self._features(spectra)), self._spec, spectra)
+            features = self._features(spectra)
+            gains = self._isolated(features, self._main) if self._main else self._pass(features)
+            yield spectra, for_bins(gains, self._spec, spectra)

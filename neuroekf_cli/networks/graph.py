@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from neuroekf_cli.io.model_file import ModelFile
-from neuroekf_cli.networks.features import FEATURES
 from neuroekf_cli.networks.spec import BANDS
 
 if TYPE_CHECKING:
@@ -70,7 +69,7 @@ class _Stepper:
     def __init__(self, session: InferenceSession, shapes: dict[str, list[int]]) -> None:
         self._session = session
         names = [output.name for output in session.get_outputs()][: -len(shapes)]
-        self._frame = np.zeros((1, 1, FEATURES, BANDS), np.float32)
+        self._frame = np.zeros(session.get_inputs()[0].shape, np.float32)
         self._results = np.zeros((len(names), 1, 1, BANDS), np.float32)
         self._states = [{k: np.zeros(shape, "f") for k, shape in shapes.items()} for _ in range(2)]
         self._bindings = [session.io_binding() for _ in range(2)]

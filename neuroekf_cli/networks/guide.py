@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,12 @@ class Guide:
     def __init__(self, model: ModelFile) -> None:
         self.model, self.spec = model, spec_of(model)
         self.nar = model.array("filter.units", ORDER, ORDER + 2), model.array("filter.skip", ORDER)
-        self.graph = Graph(self.spec.architecture, model)
+        self.graph = Graph(self.spec.plain, model)
+
+    @cached_property
+    def isolating_graph(self) -> Graph:
+        """It takes the seventh feature, the power over the main voice's."""
+        return Graph(self.spec.architecture, self.model)
 
 
 @lru_cache(maxsize=2)
@@ -42,9 +47,10 @@ def guide_for(model: ModelFile) -> Guide:
 class Pass:
     """One run over successive frames. With no `lag`, the guide is used as a plain mask."""
 
-    def __init__(self, guide: Guide, lag: int | None) -> None:
+    def __init__(self, guide: Guide, lag: int | None, isolate: bool = False) -> None:
         self._guide, self._lag = guide, lag
-        self._network, self._filter = guide.graph.runner(), BinFilter(*guide.nar)
+        graph = guide.isolating_graph if isolate else guide.graph
+        self._network, self._filter = graph.runner(), BinFilter(*guide.nar)
 
     def __call__(self, features: np.ndarray) -> Gains:
         spec = self._guide.spec

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks.features import to_bands
 from neuroekf_cli.networks.frames import Frames
 from neuroekf_cli.networks.guide import guide_for
+from neuroekf_cli.networks.spec import BINS
 from neuroekf_cli.networks.windows import Windows
+from neuroekf_cli.scoring.timeline import Timeline
 
 _PIECE = 1 << 21  # Bins of all channels that are handed over at once.
 _THREADED = 1 << 15  # Past so many bins a frame, each thread's window would cost too much memory.
@@ -27,10 +30,17 @@ class Heard(NamedTuple):
     dry: np.ndarray  # The gain that keeps their direct sound and its first 50 ms.
 
 
+def _main_level(scene: Timeline, hop: int, rate: int, channels: int, frame: int) -> float:
+    """From a mean square to the mean |Y|² of the bins up to 8 kHz, summed over channels."""
+    return float(scene.at(np.array([frame * hop / rate]))["main"][0]) * channels * hop / (2 * BINS)
+
+
 class Listener:
     """`latency`, `period` and `history` are those of a stage that resynthesises through `stft`.
 
     With no `lag`, the guide is used as a plain mask. `noise` is as `Setup.known_noise`.
+    Given a scene to `isolate` by, only the near talkers are kept. A causal guide finds their level
+    for itself.
     """
 
     def __init__(
@@ -41,16 +51,19 @@ class Listener:
         threads: int = 1,
         lag: int | None = ORDER - 1,
         noise: Callable[[int, int], np.ndarray | None] | None = None,
+        isolate: Timeline | None = None,
     ) -> None:
         self.stft, self._channels = Stft(rate, channels, np.float32), channels
         hop, guide = self.stft.hop, guide_for(model)
         known = noise(hop + 1, rate) if noise else None
         floor = None if known is None else to_bands(known) * channels / 2
-        self._source = (
-            Frames(guide, lag is not None, floor)
-            if guide.spec.causal
-            else Windows(guide, lag, floor, threads if channels * hop <= _THREADED else 1)
-        )
+        self._source: Frames | Windows
+        if guide.spec.causal:
+            self._source = Frames(guide, lag is not None, floor, isolate is not None)
+        else:
+            main = None if isolate is None else partial(_main_level, isolate, hop, rate, channels)
+            threads = threads if channels * hop <= _THREADED else 1
+            self._source = Windows(guide, lag, floor, threads, main)
         self.looks_ahead = not guide.spec.causal
         self.latency = (self._source.latency + 2) * hop
         self.period, self.history = self._source.period * hop, self._source.history * hop

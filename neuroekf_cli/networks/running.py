@@ -57,7 +57,8 @@ def _track_floor(logs: np.ndarray, log_level: float, count: int, state: _State) 
 
 
 @kernel
-def _advance(parts: np.ndarray, before: np.ndarray, state: _State, frame: np.ndarray) -> None:
+def _advance(parts: np.ndarray, before: np.ndarray, state: _State, frame: np.ndarray) -> float:
+    """Returns the level that the frame's features are relative to."""
     peak = 1e-30
     for channel in range(len(parts)):
         for k in range(parts.shape[1]):
@@ -88,12 +89,15 @@ def _advance(parts: np.ndarray, before: np.ndarray, state: _State, frame: np.nda
         floor[k] = max(least - log_level, _LEAST_LOG)
         usual[k] = min(max(state.usual[k] - log_level, _LEAST_LOG), -_LEAST_LOG)
     finish(frame, usual, floor)
+    return level
 
 
 @kernel
-def _run(parts: np.ndarray, before: np.ndarray, state: _State, frames: np.ndarray) -> None:
+def _run(
+    parts: np.ndarray, before: np.ndarray, state: _State, frames: np.ndarray, levels: np.ndarray
+) -> None:
     for t in range(len(parts)):
-        _advance(parts[t], parts[t - 1] if t else before, state, frames[t])
+        levels[t] = _advance(parts[t], parts[t - 1] if t else before, state, frames[t])
 
 
 class RunningFeatures:
@@ -105,12 +109,14 @@ class RunningFeatures:
         scratch = np.zeros((3, BANDS), np.float32)
         self._state = _State(np.zeros(2), usual, smoothed, least, known.astype("f"), scratch)
         self._before: np.ndarray | None = None
+        self.levels = np.empty(0)  # Of the last call's frames, each as `Window.level`.
 
     def __call__(self, spectra: np.ndarray) -> np.ndarray:
         """(frames, FEATURES, BANDS) for the next one or more frames of the spectra."""
         parts = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
         frames = np.zeros((len(parts), FEATURES, BANDS), np.float32)
         before = np.zeros_like(parts[0]) if self._before is None else self._before
-        _run(parts, before, self._state, frames)
+        self.levels = np.empty(len(parts))
+        _run(parts, before, self._state, frames, self.levels)
         self._before = parts[-1].copy()
         return frames

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from neuroekf_cli.errors import NeuroEKFError
@@ -13,6 +13,7 @@ TREBLE_BANDS, TREBLE_WIDTH = 64, 8  # From there to 24 kHz, and the bins in each
 BANDS = BINS + TREBLE_BANDS
 WINDOW = 256  # Frames that a guide which looks ahead sees at once.
 COMPRESSION = 0.3  # The filter works on magnitude to this power.
+_WITHOUT_ISOLATION = {"guide-3": "guide-2", "live-2": "live-1"}
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,16 @@ class Spec:
     frame_ms: int
     look_ahead_frames: int
     outputs: tuple[str, ...]
+
+    @property
+    def isolates(self) -> bool:
+        """Told the main voice's level, it keeps only the near talkers."""
+        return self.architecture in _WITHOUT_ISOLATION
+
+    @property
+    def plain(self) -> str:
+        """The architecture whose graph gives the same results when no level is told."""
+        return _WITHOUT_ISOLATION.get(self.architecture, self.architecture)
 
     @property
     def band_count(self) -> int:
@@ -51,7 +62,8 @@ _LOW, _TREBLE = (BINS, 1), (TREBLE_BANDS, TREBLE_WIDTH)
 GUIDE_1 = Spec("guide-1", (_LOW,), 32, WINDOW - 1, ("mask", "q", "r"))
 GUIDE_2 = Spec("guide-2", (_LOW, _TREBLE), 32, WINDOW - 1, ("mask", "q", "r", "dry"))
 LIVE_1 = Spec("live-1", (_LOW, _TREBLE), 32, 0, ("mask", "q", "r"))
-SPECS = {spec.architecture: spec for spec in (GUIDE_1, GUIDE_2, LIVE_1)}
+GUIDE_3, LIVE_2 = replace(GUIDE_2, architecture="guide-3"), replace(LIVE_1, architecture="live-2")
+SPECS = {spec.architecture: spec for spec in (GUIDE_1, GUIDE_2, GUIDE_3, LIVE_1, LIVE_2)}
 
 
 def spec_of(model: ModelFile) -> Spec:

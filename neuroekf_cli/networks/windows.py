@@ -7,14 +7,14 @@ share only the noise floor, so they can go to several threads.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from neuroekf_cli.networks import faint
+from neuroekf_cli.networks import rules
 from neuroekf_cli.networks.bins import for_bins
-from neuroekf_cli.networks.features import Window
+from neuroekf_cli.networks.features import BINS_SEEN, FEATURES, Window, with_main_voice
 from neuroekf_cli.networks.guide import Gains, Guide, Pass
 from neuroekf_cli.networks.spec import WINDOW
 
@@ -27,21 +27,30 @@ _MOST_THREADS = 4  # More would wait for the one that reads and writes, and each
 
 def gains_in(features: np.ndarray, guide: Guide, lag: int | None) -> Gains:
     """For each band of one window."""
-    gains = Pass(guide, lag)(features)
+    gains = Pass(guide, lag, isolate=features.shape[1] > FEATURES)(features)
     if guide.spec.removes_faint_noise:
-        ceiling = faint.ceiling(features)
+        ceiling = rules.ceiling(features)
         for gain in gains:
             np.minimum(gain, ceiling, out=gain)
     return gains
 
 
 class Windows:
-    """`latency`, `period` and `history` are those of a stage, in frames of the STFT."""
+    """`latency`, `period` and `history` are those of a stage, in frames of the STFT.
+
+    To isolate the near talkers, `main` gives the main voice's level at a frame, as `Window.level`.
+    """
 
     def __init__(
-        self, guide: Guide, lag: int | None, floor: np.ndarray | None, threads: int
+        self,
+        guide: Guide,
+        lag: int | None,
+        floor: np.ndarray | None,
+        threads: int,
+        main: Callable[[int], float] | None,
     ) -> None:
         self._guide, self._lag, self._known_floor = guide, lag, floor
+        self._main, self._submitted = main, 0
         threads = min(threads, _MOST_THREADS)
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
         self._most_waiting = threads if self._pool else 0
@@ -55,24 +64,28 @@ class Windows:
         self._waiting: deque[tuple[np.ndarray, Future[Gains], bool]] = deque()
         self._fading: Gains | None = None
 
-    def _gains(self, spectra: np.ndarray, window: Window, floor: np.ndarray) -> Gains:
+    def _gains(self, spectra: np.ndarray, window: Window, floor: np.ndarray, main: float) -> Gains:
         if self._guide.spec.removes_faint_noise:
-            features = window.features_minding_brevity(floor, self._known_floor is not None)
+            features = rules.features_minding_brevity(window, floor, self._known_floor is not None)
         else:
             features = window.features(floor)
+        if main:
+            features = with_main_voice(features, main / window.level)
         return for_bins(gains_in(features, self._guide, self._lag), self._guide.spec, spectra)
 
     def _submit(self, spectra: np.ndarray, new: int, last: bool) -> None:
         """Only the window's last `new` frames are wanted. The rest is context."""
-        window, floor = Window(spectra), self._known_floor
+        window = Window(rules.without_dead_channels(spectra[..., :BINS_SEEN]))
+        floor, main = self._known_floor, self._main(self._submitted + new // 2) if self._main else 0
+        self._submitted += self.period
         if floor is None:
             self._floors.append(window.floor())
             floor = np.min(self._floors, 0)
         if self._pool:
-            future = self._pool.submit(self._gains, spectra, window, floor)
+            future = self._pool.submit(self._gains, spectra, window, floor, main)
         else:
             future = Future()
-            future.set_result(self._gains(spectra, window, floor))
+            future.set_result(self._gains(spectra, window, floor, main))
         self._waiting.append((spectra[-new:], future, last))
 
     def _finished(self, keep: int) -> Iterator[tuple[np.ndarray, Gains]]:

@@ -11,7 +11,7 @@ from torch.nn.functional import relu
 
 from neuroekf_cli.networks.spec import BINS, COMPRESSION, TREBLE_BANDS
 
-_SILENT = 0.25  # −40 dB: under the default limit, so that the limit makes the floor even.
+_SILENT = 0.1  # −67 dB: under the default limit, so that the limit makes the floor even.
 
 
 def _compressed(power: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def treble_loss(gain: Tensor, powers: Tensor) -> Tensor:
     return (
         0.3 * (spectral * weight).mean()
         + 0.002 * decibels(spectral, 0.01 * _compressed(noisy) ** 2 + 1e-4).mean()
-        + 0.004 * decibels(waveform, 1e-3 * noisy + 3e-5).mean()
+        + 0.008 * decibels(waveform, 1e-3 * noisy + 3e-5).mean()
         + 0.0012 * decibels(voice - kept, kept + 0.02 * noisy + 3e-5).mean()
     )
 

@@ -11,13 +11,14 @@ from scipy.fft import rfft
 from torch import Tensor
 
 from neuroekf_cli.dsp.stft import window
-from neuroekf_cli.networks.features import Window, to_bands
+from neuroekf_cli.networks.features import OVER_MAIN, Window, to_bands, with_main_voice
 from neuroekf_cli.networks.running import RunningFeatures
 from neuroekf_cli.networks.spec import BINS, Spec
 from neuroekf_cli.training.mixer import Example
 from neuroekf_cli.training.spectra import HOP
 
 _WINDOW = np.float32(window(HOP) / 3)  # To the scale that the same sound has at 16 kHz.
+_Seen = tuple[np.ndarray, float | np.ndarray]  # Features, and the level that they are relative to.
 
 
 class Batch(NamedTuple):
@@ -38,7 +39,7 @@ def _spectra(samples: np.ndarray, narrow: bool) -> np.ndarray:
     return found[:, : BINS + 1] if narrow else found
 
 
-def _features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Generator) -> _Seen:
     """The floor is this window's, or a lower one from earlier, or the user's sample of noise."""
     seen = Window(noisy[:, None])
     floor, source = seen.floor(), rng.random()
@@ -48,16 +49,16 @@ def _features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Generator) ->
         floor = np.minimum(floor, earlier * 10 ** (-quieter / 10))
     elif source < 0.65:
         floor = to_bands(np.mean(np.abs(noisy - voice) ** 2, 0)) * 10 ** rng.normal(0, 0.1)
-    return seen.features(floor)
+    return seen.features(floor), seen.level
 
 
-def _running_features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _running_features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Generator) -> _Seen:
     """The stream starts with the clip, or has heard some of its like, or some noise alone."""
     known = to_bands(np.mean(np.abs(noisy - voice) ** 2, 0)) if rng.random() < 0.08 else None
     features = RunningFeatures(known)
     if (history := rng.random()) < 0.6:
         features((noisy if history < 0.45 else noisy - voice)[rng.integers(150) :, None])
-    return features(noisy[:, None])
+    return features(noisy[:, None]), features.levels[:, None]
 
 
 def make_batch(examples: Sequence[Example], spec: Spec, rng: np.random.Generator) -> Batch:
@@ -67,6 +68,10 @@ def make_batch(examples: Sequence[Example], spec: Spec, rng: np.random.Generator
         pairs = ((noisy, noisy), (voice, voice), (voice, noisy), (dry, dry), (dry, noisy))
         powers = np.stack([to_bands(a.real * b.real + a.imag * b.imag) for a, b in pairs])
         low = (np.stack([s.real[:, : BINS + 1], s.imag[:, : BINS + 1]], -1) for s in (noisy, voice))
-        rows.append((features(noisy, voice, rng), *low, powers))
+        seen, level = features(noisy, voice, rng)
+        if spec.isolates:
+            seen = with_main_voice(seen, BINS * (example.main or 1) / level)
+            seen[:, OVER_MAIN] *= example.main is not None
+        rows.append((seen, *low, powers))
     parts = zip(zip(*rows, strict=True), (1, 1, 1, 2), strict=True)
     return Batch(*(torch.from_numpy(np.stack(part, axis)) for part, axis in parts))

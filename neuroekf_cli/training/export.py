@@ -16,7 +16,9 @@ import torch
 from neuroekf_cli.networks.features import FEATURES
 from neuroekf_cli.networks.graph import GRAPHS
 from neuroekf_cli.networks.spec import BANDS, SPECS, Spec
+from neuroekf_cli.scene import bands
 from neuroekf_cli.training.model import NETWORKS
+from neuroekf_cli.training.scene_network import Scene1
 
 
 class _FlatLinear(torch.nn.Linear):
@@ -26,41 +28,64 @@ class _FlatLinear(torch.nn.Linear):
         return super().forward(x.reshape(-1, self.in_features)).reshape(*x.shape[:-1], -1)
 
 
-def export(spec: Spec, folder: Path) -> None:
-    network = NETWORKS[spec.architecture]()
+def _write(
+    network: torch.nn.Module,
+    inputs: dict[str, torch.Tensor],
+    outputs: list[str],
+    prefix: str,
+    path: Path,
+) -> None:
+    """Inputs past the features are a state. With none, the graph takes any number of frames."""
     for parameter in network.parameters():  # The exporter would merge weights that are equal.
         torch.nn.init.normal_(parameter)
+    state, buffer = list(inputs)[1:], io.BytesIO()
     for module in network.modules():
-        if type(module) is torch.nn.Linear and not spec.causal:  # One frame is too small to gain.
+        if type(module) is torch.nn.Linear and not state:  # One frame is too small to gain.
             module.__class__ = _FlatLinear
-    state = network.first_state() if spec.causal else {}  # type: ignore[operator]
-    features, buffer = torch.zeros(1 if spec.causal else 4, 1, FEATURES, BANDS), io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
         torch.onnx.export(
             network,
-            (features, *state.values()),
+            tuple(inputs.values()),
             buffer,  # type: ignore[arg-type]
-            input_names=["features", *state],
-            output_names=[*spec.outputs, *(f"next_{name}" for name in state)],
-            dynamic_axes=None if spec.causal else {"features": {0: "frames"}},
+            input_names=list(inputs),
+            output_names=[*outputs, *(f"next_{name}" for name in state)],
+            dynamic_axes=None if state else {"features": {0: "frames"}},
             do_constant_folding=False,  # It would rename and rearrange the weights.
             opset_version=17,
             dynamo=False,
         )
     model, weights = onnx.load_from_string(buffer.getvalue()), {}
     for tensor in model.graph.initializer:
-        tensor.name = f"guide.{tensor.name}"
+        tensor.name = prefix + tensor.name
         weights[tensor.name] = list(tensor.dims)
         onnx.external_data_helper.set_external_data(tensor, "the model file")
         tensor.ClearField("raw_data")
-    for node in model.graph.node:
-        node.input[:] = [f"guide.{n}" if f"guide.{n}" in weights else n for n in node.input]
+    names = {name.removeprefix(prefix): name for name in weights}
+    for node in model.graph.node:  # The exporter's own names would be a third of the file.
+        for name in (name for name in node.output if "/" in name):
+            names[name] = f"v{len(names)}"
+        for values in (node.input, node.output):
+            values[:] = [names.get(name, name) for name in values]
         node.name = ""
-    (folder / f"{spec.architecture}.onnx").write_bytes(model.SerializeToString())
-    shapes = {"weights": weights, "state": {name: list(s.shape) for name, s in state.items()}}
-    (folder / f"{spec.architecture}.json").write_text(json.dumps(shapes) + "\n", "utf-8")
+    path.with_suffix(".onnx").write_bytes(model.SerializeToString())
+    shapes = {"weights": weights, "state": {name: list(inputs[name].shape) for name in state}}
+    path.with_suffix(".json").write_text(json.dumps(shapes) + "\n", "utf-8")
+
+
+def export(spec: Spec, folder: Path) -> None:
+    network = NETWORKS[spec.architecture]()
+    state = network.first_state() if spec.causal else {}  # type: ignore[operator]
+    features = torch.zeros(1 if spec.causal else 4, 1, FEATURES + spec.isolates, BANDS)
+    inputs = {"features": features, **state}
+    _write(network, inputs, list(spec.outputs), "guide.", folder / spec.architecture)
+
+
+def export_classifier(folder: Path) -> None:
+    features = torch.zeros(8, 1, bands.PLANES, bands.BANDS)
+    _write(Scene1(), {"features": features}, ["steps"], "scene.", folder / "scene-1")
 
 
 if __name__ == "__main__":
+    export_classifier(GRAPHS)
     for known in SPECS.values():
         export(known, GRAPHS)

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad, silu
 
-from neuroekf_cli.networks.features import EXCESS, FEATURES, OVER_FLOOR
+from neuroekf_cli.networks.features import EXCESS, FEATURES, OVER_FLOOR, OVER_MAIN
 from neuroekf_cli.networks.spec import BINS, TREBLE_BANDS
-from neuroekf_cli.training.layers import Conv, Frequency, Time, Whole, normalised, quiet
+from neuroekf_cli.training import near
+from neuroekf_cli.training.layers import Conv, Frequency, Time, Whole, normalised, quiet, run_lstm
 
 ROW_RUNS = ((64, 1), (32, 2), (32, 4))  # (rows, bins in each): harmonics matter most low down.
 ROWS, PATCH, PATCHES = 128, 4, 32
@@ -54,8 +55,12 @@ def per_bin(rows: Tensor) -> Tensor:
     return torch.cat(spread, -1)
 
 
-def mask(offset: Tensor, slope: Tensor, excess: Tensor) -> Tensor:
-    return _CEILING * torch.sigmoid(2 * offset + (slope + 0.5) * excess + 0.5)
+def logit(offset: Tensor, slope: Tensor, excess: Tensor) -> Tensor:
+    return 2 * offset + (slope + 0.5) * excess + 0.5
+
+
+def mask(logits: Tensor) -> Tensor:
+    return _CEILING * torch.sigmoid(logits)
 
 
 def variances(log_q: Tensor, log_r: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,7 +104,7 @@ class Guide1(nn.Module):
         fine = silu(self._encoded(features, self.position.view(PATCHES, FINE)))
         merged = silu(self.merge(self._joined(self.trunk(self.down(_paired(fine))), fine)))
         offset, slope, log_q, log_r = per_bin(per_row(self.decode(merged), ROWS)).unbind()
-        return mask(offset, slope, features[:, :, EXCESS, :BINS]), *variances(log_q, log_r)
+        return mask(logit(offset, slope, features[:, :, EXCESS, :BINS])), *variances(log_q, log_r)
 
 
 class Treble(nn.Module):
@@ -114,7 +119,7 @@ class Treble(nn.Module):
         self.decode = quiet(FINE, TREBLE_PATCH * outputs)
 
     def encoded(self, features: Tensor) -> Tensor:
-        rows = features[..., BINS:].transpose(2, 3).to(self.position.dtype)
+        rows = features[:, :, :FEATURES, BINS:].transpose(2, 3).to(self.position.dtype)
         rows = rows.reshape(*features.shape[:2], TREBLE_PATCHES, -1)
         return silu(self.encode(rows) + self.position.view(TREBLE_PATCHES, FINE))
 
@@ -141,31 +146,57 @@ class Guide2(Guide1):
         self.from_treble = quiet(2 * TREBLE_PATCHES * FINE, WIDTH, 0)
         self.merge_dry, self.decode_dry = nn.Linear(2 * FINE, FINE), quiet(FINE, PATCH * 2)
 
+    def _told(self, features: Tensor) -> Tensor | float:
+        """What a later guide adds to the encoded patches."""
+        return 0.0
+
     def _front(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        floor = patches(features[:, :, OVER_FLOOR:, :BINS]).to(self.position.dtype)
+        floor = patches(features[:, :, OVER_FLOOR:FEATURES, :BINS]).to(self.position.dtype)
         # Two biases in one sum have the same gradient, which PyTorch cannot compile in bfloat16.
         position = self.position.view(PATCHES, FINE) + self.encode_floor.bias
-        fine = silu(self._encoded(features, position) + linear(floor, self.encode_floor.weight))
+        added = linear(floor, self.encode_floor.weight) + self._told(features)
+        fine = silu(self._encoded(features, position) + added)
         treble = self.treble.encoded(features)
         hint = 0.3 * self.from_treble(_paired(treble.flatten(2)))[:, :, None]
         return self.down(_paired(fine)) + hint, fine, treble
 
-    def _middle(self, x: Tensor, fine: Tensor, treble: Tensor) -> tuple[Tensor, Tensor]:
+    def _middle(self, x: Tensor, fine: Tensor, treble: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         joined = self._joined(x, fine)
         merged = silu(self.merge(joined))
         dry = self.decode_dry(silu(self.merge_dry(joined)))
         decoded = (self.decode(merged), self.decode_floor(merged), dry)
         rows = torch.cat([per_row(part, ROWS) for part in decoded])
-        return rows, self.treble_near(self.treble.informed(treble, merged))
+        return rows, self.treble_near(self.treble.informed(treble, merged)), merged
 
     def _back(self, rows: Tensor, treble: Tensor, features: Tensor) -> tuple[Tensor, ...]:
+        """The mask's logit, and the other outputs."""
         both = torch.cat([per_bin(rows), self.treble.rows(treble)], -1)
         offset, slope, log_q, log_r, floor_slope, dry_offset, dry_slope = both.unbind()
         excess, offset = features[:, :, EXCESS], offset + floor_slope * features[:, :, OVER_FLOOR]
-        dry = mask(dry_offset + 1, dry_slope - 0.5, excess)
-        return mask(offset, slope, excess), *variances(log_q, log_r), dry
+        dry = mask(logit(dry_offset + 1, dry_slope - 0.5, excess))
+        return logit(offset, slope, excess), *variances(log_q, log_r), dry
+
+    def _mask(self, logits: Tensor, merged: Tensor, features: Tensor) -> Tensor:
+        return mask(logits)
 
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
         x, fine, treble = self._front(features)
-        rows, treble = self._middle(self.trunk(x), fine, treble)
-        return self._back(rows, self.treble_across(self.treble.time(treble)), features)
+        rows, treble, merged = self._middle(self.trunk(x), fine, treble)
+        logits, *others = self._back(rows, self.treble_across(self.treble.time(treble)), features)
+        return self._mask(logits, merged, features), *others
+
+
+class Guide3(Guide2):
+    """The second guide, which can also be told the main voice's level."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.near = near.Near(2 * PATCH, PATCHES, FINE, WIDTH)
+        self.near_memory = nn.LSTM(near.HIDDEN, near.HIDDEN // 2, bidirectional=True)
+
+    def _told(self, features: Tensor) -> Tensor:
+        return self.near.encoded(features, patches(features[:, :, OVER_MAIN:, :BINS]))
+
+    def _mask(self, logits: Tensor, merged: Tensor, features: Tensor) -> Tensor:
+        heard = self.near.heard(features, merged, mask(logits))
+        return mask(logits + self.near.shift(features, heard, run_lstm(self.near_memory, heard)))

@@ -24,7 +24,7 @@ def quiet(inputs: int, outputs: int, gain: float = 0.3) -> nn.Linear:
 
 
 @torch.compiler.disable
-def _run(lstm: nn.LSTM, x: Tensor) -> Tensor:
+def run_lstm(lstm: nn.LSTM, x: Tensor) -> Tensor:
     return lstm(x)[0]
 
 
@@ -49,14 +49,14 @@ class Time(nn.Module):
         self.lstm, self.out = nn.LSTM(width, width // 2, bidirectional=True), quiet(width, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.out(_run(self.lstm, normalised(x).flatten(1, 2)).view_as(x))
+        return x + self.out(run_lstm(self.lstm, normalised(x).flatten(1, 2)).view_as(x))
 
 
 class Frequency(Time):
     """A two-way LSTM along frequency in each frame."""
 
     def forward(self, x: Tensor) -> Tensor:
-        across = _run(self.lstm, normalised(x).flatten(0, 1).transpose(0, 1).contiguous())
+        across = run_lstm(self.lstm, normalised(x).flatten(0, 1).transpose(0, 1).contiguous())
         return x + self.out(across.transpose(0, 1).reshape(x.shape))
 
 
@@ -72,5 +72,5 @@ class Whole(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         whole = normalised(self.down(self.squeeze(normalised(x)).flatten(2)))
-        spread = self.up(whole + _run(self.lstm, whole))
+        spread = self.up(whole + run_lstm(self.lstm, whole))
         return x + self.out(spread.reshape(*spread.shape[:2], *self._split))

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from neuroekf_cli.networks.features import EXCESS, FEATURES, OVER_FLOOR
+from neuroekf_cli.networks.features import EXCESS, FEATURES, OVER_FLOOR, OVER_MAIN
 from neuroekf_cli.networks.spec import BINS
-from neuroekf_cli.training import guide
+from neuroekf_cli.training import guide, near
 from neuroekf_cli.training.guide import FINE, PATCH, PATCHES, ROWS, TREBLE_PATCHES, WIDTH
 from neuroekf_cli.training.layers import Conv, Frequency, normalised, quiet
 
@@ -135,22 +135,34 @@ class Live1(nn.Module):
                 found[f"treble.decode.{kind}"] = rows.reshape(-1, *treble.shape[1:])
         return arrays | {f"guide.{name}": array for name, array in found.items()}
 
+    def _told(self, features: Tensor) -> Tensor | float:
+        """What a later guide adds to the encoded patches."""
+        return 0.0
+
     def _front(self, features: Tensor, *previous: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        low = guide.patches(features[..., :BINS]).to(self.position.dtype)
-        fine = silu(self.encode(low) + self.position.view(PATCHES, FINE))
+        low = guide.patches(features[:, :, :FEATURES, :BINS]).to(self.position.dtype)
+        fine = silu(self.encode(low) + self.position.view(PATCHES, FINE) + self._told(features))
         treble = self.treble.encoded(features)
         hint = 0.3 * self.from_treble(_with_previous(treble.flatten(2), previous[1]))
         return self.down(_with_previous(fine, previous[0])) + hint[:, :, None], fine, treble
 
-    def _middle(self, x: Tensor, fine: Tensor, treble: Tensor) -> tuple[Tensor, Tensor]:
+    def _middle(self, x: Tensor, fine: Tensor, treble: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         merged = silu(self.merge(torch.cat([self.up(normalised(x)), fine], -1)))
-        return guide.per_row(self.decode(merged), ROWS), self.treble.informed(treble, merged)
+        rows = guide.per_row(self.decode(merged), ROWS)
+        return rows, self.treble.informed(treble, merged), merged
 
     def _back(self, rows: Tensor, treble: Tensor, features: Tensor) -> tuple[Tensor, ...]:
+        """The mask's logit, q and r."""
         both = torch.cat([guide.per_bin(rows), self.treble.rows(treble)], -1)
         offset, slope, log_q, log_r, floor_slope = both.unbind()
         offset = offset + floor_slope * features[:, :, OVER_FLOOR]
-        return guide.mask(offset, slope, features[:, :, EXCESS]), *guide.variances(log_q, log_r)
+        return guide.logit(offset, slope, features[:, :, EXCESS]), *guide.variances(log_q, log_r)
+
+    def _mask(
+        self, logits: Tensor, merged: Tensor, features: Tensor, state: _Cells | None
+    ) -> tuple[Tensor, ...]:
+        """And whatever state that carries."""
+        return (guide.mask(logits),)
 
     def forward(self, features: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
         last_fine, last_treble = state[:2] or (None, None)
@@ -163,6 +175,32 @@ class Live1(nn.Module):
                 carried += memory
             else:
                 x = layer(x)
-        rows, treble = self._middle(x, fine, treble)
+        rows, treble, merged = self._middle(x, fine, treble)
         treble, memory = self.treble.time(treble, next(memories, None))
-        return *self._back(rows, treble, features), *carried, *memory
+        logits, q, r = self._back(rows, treble, features)
+        mask, *more = self._mask(logits, merged, features, next(memories, None))
+        return mask, q, r, *carried, *memory, *more
+
+
+class Live2(Live1):
+    """The first causal guide, which can also be told the main voice's level."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.near = near.Near(2 * PATCH, PATCHES, FINE, WIDTH)
+        self.near_memory = _Memory(near.HIDDEN)
+
+    @staticmethod
+    def first_state() -> dict[str, Tensor]:
+        cells = {f"near_{part}": torch.zeros(2, 1, near.HIDDEN // 2) for part in "hc"}
+        return Live1.first_state() | cells
+
+    def _told(self, features: Tensor) -> Tensor:
+        return self.near.encoded(features, guide.patches(features[:, :, OVER_MAIN:, :BINS]))
+
+    def _mask(
+        self, logits: Tensor, merged: Tensor, features: Tensor, state: _Cells | None
+    ) -> tuple[Tensor, ...]:
+        heard = self.near.heard(features, merged, guide.mask(logits))
+        remembered, state = self.near_memory.advance(heard, state)
+        return guide.mask(logits + self.near.shift(features, heard, remembered)), *state

@@ -82,6 +82,16 @@ class Disturbance(nn.Module):
         return 0.1 * symmetric + 0.0309 * asymmetric
 
 
+def _erased(estimate: Tensor, clean: Tensor) -> Tensor:
+    """By how many nepers over 2 dB a quarter second of any voice falls, however quiet it is.
+
+    A charge for each bin that is lost would protect it too, but would keep noise under all speech.
+    """
+    ours, theirs = (avg_pool1d(power[..., 3:].mean(-1) / 192, 16, 8) for power in (estimate, clean))
+    fall = torch.log((theirs + 1e-3) / (ours + 0.01 * theirs + 1e-3))
+    return (relu(fall - 0.46) * theirs / (theirs + 0.02)).mean()
+
+
 class Loss(nn.Module):
     def __init__(self) -> None:
         super().__init__()
@@ -110,14 +120,14 @@ class Loss(nn.Module):
         ours_, theirs_ = ours + 1e-5, theirs + 1e-5
         ours_c, theirs_c = (torch.exp(COMPRESSION / 2 * v.log()) for v in (ours_, theirs_))
         cosine = (product + 1e-5) * torch.rsqrt(ours_ * theirs_)
-        lost = relu(theirs_c - ours_c)  # Erased speech is charged twice.
-        spectral = (ours_c - theirs_c) ** 2 + 0.8 * lost**2 + 0.5 * ours_c * theirs_c * (1 - cosine)
+        spectral = (ours_c - theirs_c) ** 2 + ours_c * theirs_c * (1 - cosine)
         error = (ours + theirs - 2 * product).mean((1, 2)) / 192
         snr = 10 * torch.log10(error.clamp(min=0) + 1e-3)
         frames = ours.shape[1] // 24 * 24
         return (
             spectral.mean()
-            + 0.004 * snr.mean()
-            + 0.15 * self.disturbance(ours, theirs).mean()
+            + 0.008 * snr.mean()
+            + 0.05 * _erased(ours, theirs)
+            + 0.04 * self.disturbance(ours, theirs).mean()
             + 0.25 * self._unintelligibility(ours[:, :frames], theirs[:, :frames])
         )

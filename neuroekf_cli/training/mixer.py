@@ -2,6 +2,7 @@
 
 The clean side decides what the guide keeps: every sound of every distinct voice, however quiet
 or distant, with its room. Only dense babble counts as noise, and no noise is too faint to go.
+Only an example that tells the main voice's level has distant talkers on the noisy side.
 """
 
 from __future__ import annotations
@@ -18,16 +19,17 @@ from neuroekf_cli.training.spectra import HZ, OCTAVES, SIZE, curve, level, rippl
 
 _SNR_RANGES = ((-4, 8), (3, 21), (18, 32), (28, 55), (55, 80))
 _SNR_SHARES = (0.18, 0.57, 0.11, 0.11, 0.03)
-_OTHER_SOUNDS = 0.11  # The share of talkers who laugh, sing, whisper or shout.
+_OTHER_SOUNDS = 0.14  # The share of talkers who laugh, sing, whisper or shout.
 _HELD_NOTES = 0.02
-_CHOPPED = 0.04  # Real laughs are scarce, and without these a short burst is taken for a clap.
+_CHOPPED = 0.05  # Real laughs are scarce, and without these a short burst is taken for a clap.
 _GIVEN_TREBLE = 0.65
 _BRIGHT_NOISES = 0.2  # Close by, a tap or cutlery has more treble than most recordings of noise.
 _ABOVE_4_KHZ = np.clip((OCTAVES - 7) / 1.6, 0, 1)
 _LATE_STARTS = 0.4  # A real stream opens with noise alone, and a live guide must expect that.
+_NEAR_DB, _DISTANT_DB = (-9, 3), (-30, -11)  # Against the main voice.
 # Each kind of noise, and its share among all noises and among steady ones.
 _KINDS = {
-    "recorded": (0.62, 0.15),
+    "recorded": (0.61, 0.15),
     "babble": (0.12, 0.25),
     "white": (0.06, 0.30),
     "swell": (0.05, 0.13),
@@ -36,6 +38,7 @@ _KINDS = {
     "clicks": (0.04, 0),
     "chirps": (0.025, 0),
     "thumps": (0.015, 0),
+    "chimes": (0.01, 0),
 }
 
 
@@ -46,11 +49,13 @@ class Example(NamedTuple):
     voice: np.ndarray
     dry: np.ndarray
     narrow: bool  # To be treated as a file at 16 kHz.
+    main: float | None = None  # The main voice's power, if only the near talkers are wanted.
 
 
 class Mixer:
-    def __init__(self, corpus: Corpus, live: bool = False) -> None:
-        self._live = live
+    def __init__(self, corpus: Corpus, live: bool = False, isolated: float = 0) -> None:
+        """`isolated` is the share of examples in which only the near talkers are wanted."""
+        self._live, self._isolated = live, isolated
         self._speech, self._voices = Clips(corpus.speech, treble_weight=2), Clips(corpus.voices)
         self._noise, self._rooms = Clips(corpus.noise), Clips(corpus.rooms)
         self._rng = np.random.default_rng(0)
@@ -70,8 +75,10 @@ class Mixer:
         if chopped:
             samples = spectra.samples_for(clip, rng, rng.uniform(1, 1.4))
             return samples * synthetic.pulses(rng, samples.size)
-        speed = rng.uniform(0.8, 1.3 if other else 1.15) if self._chance(0.6) else 1
-        return spectra.samples_for(clip, rng, speed)
+        if other:  # They are few, so each must stand for many: higher, lower, faster and slower.
+            samples = spectra.samples_for(clip, rng, 2 ** rng.uniform(-0.4, 0.6))
+            return spectra.warped(samples, rng) if self._chance(0.5) else samples
+        return spectra.samples_for(clip, rng, rng.uniform(0.8, 1.15) if self._chance(0.6) else 1)
 
     def _talker(self, reverberant: bool, turn: tuple[float, float] = (-1, 2)) -> np.ndarray:
         """The spectra of the voice and the dry voice, heard during that part of the clip."""
@@ -96,7 +103,7 @@ class Mixer:
         )
         return both * (level(plain) / level(both[0]))
 
-    def _talkers(self, reverberant: bool) -> np.ndarray:
+    def _talkers(self, reverberant: bool, faintest_db: float = -24) -> np.ndarray:
         rng = self._rng
         if self._live and self._chance(_LATE_STARTS):
             return self._talker(reverberant, (rng.uniform(0.05, 0.45), 2.0))
@@ -109,7 +116,19 @@ class Mixer:
         if self._chance(0.5):
             return first
         second = self._talker(reverberant or self._chance(0.3), turns[1])
-        return first + second * 10 ** (rng.uniform(-24, 0) / 20)
+        return first + second * 10 ** (rng.uniform(faintest_db, 0) / 20)
+
+    def _distant(self) -> np.ndarray:
+        """People at the next table, or an announcement, beside a main voice at unit level."""
+        rng, count = self._rng, self._rng.choice([1, 1, 2, 3])
+        sound = np.zeros(HZ.size, np.complex64)
+        for _ in range(count):
+            start = rng.uniform(-0.3, 0.7)
+            turn = (start, start + rng.uniform(0.3, 1)) if self._chance(0.5) else (-1, 2)
+            sound += self._talker(self._chance(0.8), turn)[0] / count**0.5
+        if self._chance(0.15):  # A loudspeaker.
+            sound *= np.minimum(HZ / rng.uniform(300, 700), 1) ** 2 * spectra.low_pass(5000, 0.05)
+        return sound * 10 ** (rng.uniform(*_DISTANT_DB) / 20)
 
     def _babble(self) -> np.ndarray:
         rng, by_size = self._rng, dict[int, np.ndarray]()
@@ -171,15 +190,24 @@ class Mixer:
         """The same seed gives the same example."""
         self._rng = rng = np.random.default_rng(seed)
         self._treble = False
-        voices = self._talkers(reverberant=self._chance(0.22))
-        voices /= level(voices[0]) + 0.02
+        isolated, main = self._isolated and self._chance(self._isolated), None
+        if isolated:  # The talkers keep their level, which is 1 over a whole recording.
+            shift = rng.uniform(*_NEAR_DB) * self._chance(0.4)
+            voices = self._talkers(self._chance(0.15), min(0, _NEAR_DB[0] - shift))
+            main = 1.3 * 10 ** (rng.normal(0, 1.2) / 10)
+            voices *= 10 ** (shift / 20)
+        else:
+            voices = self._talkers(self._chance(0.22))
+            voices /= level(voices[0]) + 0.02
         if snr is None:
             snr = rng.uniform(*_SNR_RANGES[rng.choice(len(_SNR_RANGES), p=_SNR_SHARES)])
-            voices *= not self._chance(0.03)  # Long pauses fill whole windows.
+            voices *= not self._chance(0.2 if isolated else 0.03)  # Pauses can fill whole windows.
         noise = self._disturbance(faint=snr > 28) * 10 ** (-snr / 20)
+        if isolated and self._chance(0.85):  # The other noise must often leave them audible.
+            noise = noise * 10 ** (min(0, rng.uniform(-30, 20)) / 20) + self._distant()
         band, narrow = self._channel()
         signals = irfft(np.vstack([voices[0] + noise, voices], dtype="F") * band, norm="forward")
         if self._chance(0.06):  # Dropouts and edits, often at the start.
             start = rng.integers(SIZE) * self._chance(0.6)
             signals[:, start : start + int(RATE * 10 ** rng.uniform(-1.2, 0.1))] = 0
-        return Example(signals[0], signals[1], signals[2], narrow)
+        return Example(signals[0], signals[1], signals[2], narrow, main)

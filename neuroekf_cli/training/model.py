@@ -14,11 +14,17 @@ from neuroekf_cli.networks.spec import BINS, COMPRESSION, Spec
 from neuroekf_cli.training import band_loss
 from neuroekf_cli.training.batch import Batch
 from neuroekf_cli.training.filter import BinFilter
-from neuroekf_cli.training.guide import Guide1, Guide2
-from neuroekf_cli.training.live import Live1
+from neuroekf_cli.training.guide import Guide1, Guide2, Guide3
+from neuroekf_cli.training.live import Live1, Live2
 from neuroekf_cli.training.loss import Loss
 
-NETWORKS: dict[str, type[nn.Module]] = {"guide-1": Guide1, "guide-2": Guide2, "live-1": Live1}
+NETWORKS: dict[str, type[nn.Module]] = {
+    "guide-1": Guide1,
+    "guide-2": Guide2,
+    "guide-3": Guide3,
+    "live-1": Live1,
+    "live-2": Live2,
+}
 LOW_RATE = 16000
 _FUSED_METHODS = ("_front", "_middle", "_back", "_masked", "_band_losses")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import time
 from collections.abc import Callable
@@ -33,19 +34,34 @@ class Session:
         self._origin = start.sha256 if start else None
         self.history: list[dict[str, Any]] = []
         if checkpoint.exists():
-            try:
-                state = torch.load(checkpoint, weights_only=True)
-                self.trainer.restore(state)
-                self.history, self._origin = json.loads(state["history"]), state["origin"]
-            except Exception as error:  # torch.load has many errors of its own.
-                raise NeuroEKFError(
-                    f"{checkpoint}: it is damaged. Delete it to start afresh."
-                ) from error
+            self._resume()
+
+    def _resume(self) -> None:
+        try:
+            state = torch.load(self._checkpoint, weights_only=True)
+            self.history, origin = json.loads(state["history"]), state["origin"]
+        except Exception as error:  # torch.load has many errors of its own.
+            raise NeuroEKFError(
+                f"{self._checkpoint}: it is damaged. Delete it to start afresh."
+            ) from error
+        if origin != self._origin:
+            raise self._from_another_run("--start")
+        try:
+            self.trainer.restore(state)
+        except (RuntimeError, ValueError, KeyError) as error:  # Its layers are not this model's.
+            raise self._from_another_run("--architecture") from error
+
+    def _from_another_run(self, flag: str) -> NeuroEKFError:
+        return NeuroEKFError(
+            f"{self._checkpoint}: it is from another run, with another {flag}. "
+            "Repeat that run's command to resume it, or choose another -o."
+        )
 
     def save_checkpoint(self) -> None:
         state = self.trainer.state() | {"history": json.dumps(self.history), "origin": self._origin}
-        with atomic.writing(self._checkpoint) as partial, partial.open("wb") as file:
-            torch.save(state, file)
+        content = io.BytesIO()  # Writing a file itself, torch hides why that failed.
+        torch.save(state, content)
+        atomic.write_bytes(self._checkpoint, content.getvalue())
 
     def _save_model(self) -> None:
         trainer = self.trainer

@@ -34,6 +34,14 @@ def samples_for(clip: Clip, rng: Generator, speed: float = 1) -> np.ndarray:
     return excerpt(clip, rng, next_fast_len(round(SIZE * speed * clip.rate / RATE), real=True))
 
 
+def warped(samples: np.ndarray, rng: Generator) -> np.ndarray:
+    """The same sound at a speed that wanders, which bends its pitch and its rhythm."""
+    bend = rng.uniform(0.02, 0.15) * synthetic.wander(rng, samples.size, rng.uniform(0.5, 4))
+    places = np.cumsum(np.exp(bend), dtype=float)
+    places *= (samples.size - 1) / places[-1]
+    return np.interp(places, np.arange(samples.size), samples).astype(np.float32)
+
+
 def curve(decibels: np.ndarray) -> np.ndarray:
     return np.repeat(np.float32(10 ** (decibels / 20)), 16)[: HZ.size]
 

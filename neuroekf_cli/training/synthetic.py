@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.random import Generator
-from scipy.signal import lfilter
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import istft, lfilter, stft
 
 from neuroekf_cli.training.corpus import RATE
 
@@ -79,6 +80,59 @@ def chirps(rng: Generator, size: int) -> np.ndarray:
         for start in range(first, size - length, period)[: rng.integers(1, 14)]:
             out[start : start + length] += note * np.float32(rng.uniform(0.5, 1))
     return out
+
+
+def chimes(rng: Generator, size: int) -> np.ndarray:
+    """Bleeps, door bells and ring tones: a few pure partials, held or dying away."""
+    out = np.zeros(size, np.float32)
+    ratios = np.r_[1, rng.uniform(1.2, 5, rng.integers(3))][:, None]
+    strengths = np.r_[1, 10 ** rng.uniform(-1.5, 0, len(ratios) - 1)]
+    base, dying = 10 ** rng.uniform(2.55, 3.5), rng.choice([0, rng.uniform(2, 6)])
+    time = np.arange(min(size - 1, int(RATE * 10 ** rng.uniform(-1, 0.25)))) / RATE
+    shape = np.exp(-dying * time / time[-1]) * np.minimum(1, 300 * np.minimum(time, time[::-1]))
+    for start in rng.integers(size - time.size, size=rng.integers(1, 2 + size // RATE)):
+        pitch = base * 2 ** (rng.choice([0, 0, -4, 3, 5]) / 12)
+        note = strengths @ np.sin(np.float32(2 * np.pi * pitch * ratios * time))
+        out[start : start + time.size] += note * shape
+    return out
+
+
+def horns(rng: Generator, size: int) -> np.ndarray:
+    """Car horns, alarms and sirens: one or two buzzing tones, in blasts or gliding up and down."""
+    time = np.arange(size) / RATE
+    cycle = time * 10 ** rng.uniform(-0.7, 0.6) + rng.random()
+    sweep = rng.choice([0, 0, 0.15, 0.4]) * rng.choice([np.sin(2 * np.pi * cycle), cycle % 1 > 0.5])
+    phase = np.cumsum(rng.uniform(280, 1100) / RATE * np.exp(sweep))
+    series = np.r_[0, np.arange(1, 15) ** -rng.uniform(0.3, 3) * np.exp(rng.normal(0, 0.7, 14))]
+    period = np.fft.irfft(series, 4096)
+    ratios = (1, rng.uniform(1.15, 1.3))[: rng.integers(1, 3)]
+    tone = sum(period[(4096 * ratio * phase).astype(int) % 4096] for ratio in ratios)
+    blasts = wander(rng, size, rng.uniform(0.5, 5)) + 3 * sweep.any() * rng.random()
+    return (tone * np.clip(40 * (blasts - 0.5), 0, 1)).astype(np.float32)
+
+
+def sung(rng: Generator, speech: np.ndarray, rate: int) -> np.ndarray:
+    """The same words, slower and to a tune: a buzz on the notes takes their spectral envelope."""
+    size, hop = speech.size, rate // 50
+    beat = int(rate * rng.uniform(0.13, 0.4))
+    degrees = np.cumsum(rng.choice([-2, -1, 0, 0, 1, 2], size // beat + 1)).clip(-5, 5)
+    notes = np.round(degrees * 12 / 7).repeat(beat * rng.choice([1, 1, 2, 4], degrees.size))[:size]
+    glide = np.exp(-1 / (rate * rng.uniform(0.005, 0.05)))
+    vibrato = rng.uniform(0, 0.5) * np.sin(np.arange(size) * (2 * np.pi * rng.uniform(5, 7) / rate))
+    notes = lfilter([1 - glide], [1, -glide], notes) + vibrato
+    notes += rng.uniform(0.05, 0.5) * wander(rng, size, 4 * RATE / rate)
+    pitch = rng.uniform(120, 440) * 2 ** (notes / 12)
+    phase, orders = np.pi * np.cumsum(pitch) / rate, rate // (2 * pitch)
+    buzz = (np.sin((2 * orders + 1) * phase) / np.sin(phase) - 1) / np.sqrt(2 * orders)
+    power = np.abs(stft(speech, nperseg=2 * hop)[2]) ** 2
+    low, high = (part.sum(0) + 1e-12 for part in np.split(power, [hop // 3]))
+    dwelling = np.where(low > np.maximum(high, 0.3 * low.mean()), rng.uniform(1.3, 4), 1)
+    taken = np.searchsorted(np.cumsum(dwelling), np.arange(power.shape[1])).clip(max=low.size - 1)
+    voiced = (low / (low + 2 * high))[taken]
+    buzzing, hissing = (stft(x, nperseg=2 * hop)[2] for x in (buzz, white(rng, size)))
+    envelope = uniform_filter1d(power, 9, 0).clip(0) * (low + high) ** -rng.uniform(0, 0.5)
+    source = buzzing * voiced + hissing * (1.05 - voiced)
+    return istft(source * np.sqrt(envelope[:, taken]), nperseg=2 * hop)[1][:size]
 
 
 def thumps(rng: Generator, size: int) -> np.ndarray:

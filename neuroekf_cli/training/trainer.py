@@ -20,8 +20,12 @@ from neuroekf_cli.training.plan import Plan
 
 _WARM_UP_STEPS = 60
 _DECAY_SHARE = 0.7  # The rate falls to zero over this last part of the run.
-_NEW_PARTS_PACE = 4  # For layers that the starting model lacks, and for the treble's small ones.
+_NEW_PARTS_PACE = 4  # For layers that the starting model lacks, and for the small ones.
 _AVERAGED_STEPS = 100
+
+
+def _is_small(name: str) -> bool:
+    return ".treble" in name or ".near" in name
 
 
 class Trainer:
@@ -31,7 +35,11 @@ class Trainer:
         self.plan, self.model = plan, Enhancer(plan.spec)
         self.steps, self.seconds, self._fused = 0, 0.0, plan.fuse
         own = self.model.state_dict()
-        if start and start.keys() != own.keys() and hasattr(self.model.guide, "inherited"):
+        if (
+            start
+            and plan.spec.causal
+            and start["guide.up.bias"].shape != own["guide.up.bias"].shape
+        ):
             start = self.model.guide.inherited(start)  # type: ignore[operator]
         fitting = {
             name: torch.tensor(weight)
@@ -45,7 +53,7 @@ class Trainer:
             named = [
                 (name, parameter)
                 for name, parameter in self.model.named_parameters()
-                if new == (bool(fitting) and (name not in fitting or ".treble" in name))
+                if new == (bool(fitting) and (name not in fitting or _is_small(name)))
             ]
             matrices = [p for name, p in named if p.ndim == 2 and name.startswith("guide.")]
             others = [p for _, p in named if all(p is not matrix for matrix in matrices)]
@@ -76,7 +84,7 @@ class Trainer:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.model.load_state_dict(state["model"])
-        self.average.load_state_dict(state.get("average", state["model"]))
+        self.average.load_state_dict(state["average"])
         for (optimiser, _), saved in zip(self._optimisers, state["optimisers"], strict=True):
             optimiser.load_state_dict(saved)
         self.steps, self.seconds = state["steps"], state["seconds"]

@@ -21,6 +21,7 @@ from neuroekf_cli.training.model import Enhancer
 from neuroekf_cli.training.plan import Plan
 
 _GRACE_SECONDS = 10
+_ISOLATED = 0.33  # The share of examples that tell the main voice's level.
 
 
 class Order(NamedTuple):
@@ -51,7 +52,10 @@ def _work(
     signal.signal(signal.SIGTERM, _leave)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    device, mixer = torch.device(plan.device), Mixer(corpus, plan.spec.causal)
+    device, mixer = (
+        torch.device(plan.device),
+        Mixer(corpus, plan.spec.causal, _ISOLATED * plan.spec.isolates),
+    )
     model = Enhancer(plan.spec, corpus.has_treble).to(device)
     if device.type == "cpu" and torch.cpu.get_capabilities().get("avx512_bf16"):
         model.guide.bfloat16()

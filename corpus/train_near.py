@@ -1,0 +1,38 @@
+"""Train a guide's gate for `--isolate`: `python -m corpus.train_near DIR MODEL.npz OUT.npz`.
+
+A `guide-2` or `live-1` model grows into a `guide-3` or `live-2`.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+import numpy as np
+
+from neuroekf_cli.io import model_file
+from neuroekf_cli.jobs.training_data import Recordings
+from neuroekf_cli.networks.spec import GUIDE_3, LIVE_2, spec_of
+from neuroekf_cli.training import near_trainer
+from neuroekf_cli.training.mixer import Mixer
+from neuroekf_cli.training.plan import Plan
+from neuroekf_cli.training.trainer import Trainer
+
+
+@click.command()
+@click.argument("folder", type=Path)
+@click.argument("start", type=Path)
+@click.argument("out", type=Path)
+@click.option("--cache", type=Path, default="cache", help="Where the decoded audio is kept.")
+def main(folder: Path, start: Path, out: Path, cache: Path) -> None:
+    parent = model_file.load(start)
+    spec = LIVE_2 if spec_of(parent).causal else GUIDE_3
+    model = Trainer(Plan(spec.architecture, 1, 1, 0, 0), parent.arrays).model
+    corpus = Recordings.under(folder / "training").corpus(cache, show=True)
+    near_trainer.train(model.guide, spec, Mixer(corpus, spec.causal, isolated=1), 800, 1000)
+    arrays = {name: w.numpy().astype(np.float16) for name, w in model.state_dict().items()}
+    model_file.ModelFile(parent.header | {"spec": spec.header()}, arrays).save(out)
+
+
+if __name__ == "__main__":
+    main()
