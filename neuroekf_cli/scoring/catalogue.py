@@ -42,15 +42,19 @@ DNSMOS = {
 }
 ALONE = DNSMOS | {
     "speech_share": Score("Speech", "% of time", 0, "How much of the time someone speaks.", 100),
+    "music_share": Score("Music", "% of time", 0, "How much is programme music.", 100),
     "clipped_share": Score("Clipped", "% of samples", 2, "Samples piled at a ceiling.", 100),
     "bandwidth": Score("Bandwidth", "kHz", 1, "The highest frequency with content.", 1e-3),
     "lufs": Score("Loudness", "LUFS", 1, "Integrated loudness. Podcasts aim for −16."),
     "true_peak": Score("True peak", "dBTP", 1, "The highest peak, between samples too."),
+    "seconds": Score("Length", "s", 1, "How long the recording is."),
+    "rate": Score("Sample rate", "Hz", 0, "Samples in a second."),
+    "channels": Score("Channels", "", 0, "1 is mono, and 2 is stereo."),
 }
 LEVELS = {
-    "speech_level": Score("Active level", "dBFS", 1, "The level of whatever is over the floor."),
+    "speech_level": Score("Speech level", "dBFS", 1, "The level of the speech alone."),
     "noise_floor": Score("Noise floor", "dBFS", 1, "The level of the quietest tenth."),
-    "estimated_snr": Score("Level over floor", "dB", 1, "Not quality: typing scores high too."),
+    "estimated_snr": Score("Estimated SNR", "dB", 1, "The speech's power over the noise's."),
 }
 SCORES = AGAINST_CLEAN | ALONE | LEVELS
 

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib.util import find_spec
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neuroekf_cli.dsp.chunks import Chunker
+from neuroekf_cli.dsp.chunks import rechunk
+from neuroekf_cli.io.spool import Spool
 from neuroekf_cli.scoring.catalogue import SILENT, Outcome
+from neuroekf_cli.scoring.loudness import LoudnessMeter
 
 RATE, WINDOW_SECONDS = 16000, 9.01
 WINDOW = int(WINDOW_SECONDS * RATE)
-WHOLE_SECONDS, SAMPLED_WINDOWS = 60, 12
+LUFS = -26.0  # The model marks quiet speech down, so everything is judged at this loudness.
+_SCRIPT_SECONDS = 15  # Up to here the windows are those of Microsoft's script.
+_OVERLAPPED_SECONDS = 60  # Up to here one starts each second. Past it they lie end to end.
 # From the network's outputs, in their order, to opinion scores.
 _CALIBRATION = {
     "dnsmos_sig": (-0.08397278, 1.22083953, 0.0052439),
@@ -52,19 +57,27 @@ class _Graph:
         return self._session.run(None, {self._input: np.ascontiguousarray(tensor)})[0]
 
 
-def _cut(model: Any) -> list[_Graph]:
-    import onnx
+def _part(model: Any, first: Any, last: Any) -> _Graph:
+    """The nodes between two tensors. onnx's own extractor fails on this model in 1.16 and 1.17."""
+    from onnx import helper
 
-    graph = model.graph
-    ends = [graph.input[0].name, *_CUTS, graph.output[0].name]
-    del graph.value_info[:]
-    graph.value_info.extend(
-        onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [None] * 4)
-        for name in _CUTS
-    )
-    extractor = onnx.utils.Extractor(model)
-    parts = (extractor.extract_model([ends[i]], [ends[i + 1]]) for i in range(3))
-    return [_Graph(part.SerializeToString()) for part in parts]
+    needed, nodes = {last.name}, []
+    for node in reversed(model.graph.node):
+        if needed.intersection(node.output) - {first.name}:
+            nodes.append(node)
+            needed.update(node.input)
+    weights = [tensor for tensor in model.graph.initializer if tensor.name in needed]
+    graph = helper.make_graph(nodes[::-1], "part", [first], [last], weights)
+    part = helper.make_model(graph, ir_version=model.ir_version, opset_imports=model.opset_import)
+    return _Graph(part.SerializeToString())
+
+
+def _cut(model: Any) -> list[_Graph]:
+    from onnx import TensorProto, helper
+
+    cuts = (helper.make_tensor_value_info(name, TensorProto.FLOAT, [None] * 4) for name in _CUTS)
+    ends = [model.graph.input[0], *cuts, model.graph.output[0]]
+    return [_part(model, *pair) for pair in pairwise(ends)]
 
 
 @cache
@@ -100,51 +113,69 @@ def _raw_scores(audio: np.ndarray, starts: Sequence[int]) -> Iterator[np.ndarray
         yield head(np.concatenate([parts[0], inner, ending], 2))[0]
 
 
-def _as_the_script(audio: np.ndarray) -> list[np.ndarray]:
+def _overlapped(audio: np.ndarray) -> list[np.ndarray]:
+    """Rounding makes the script skip the windows at 7 to 23 s. Here none is skipped."""
+    short = len(audio) <= _SCRIPT_SECONDS * RATE
     while len(audio) < WINDOW:
         audio = np.r_[audio, audio]
-    seconds = range(int(len(audio) // RATE - WINDOW_SECONDS) + 1)
-    # Rounding makes the script's windows at 7 to 23 s one sample short, and it skips them.
-    starts = [at for at in seconds if int((at + WINDOW_SECONDS) * RATE) - at * RATE >= WINDOW]
-    return list(_raw_scores(audio, starts))
+    if short:
+        count = int(len(audio) // RATE - WINDOW_SECONDS) + 1
+        return list(_raw_scores(audio, range(min(count, 7))))  # A loop has nothing new past that.
+    starts = range((len(audio) - WINDOW) // RATE + 1)
+    return [*_raw_scores(audio, starts), *_raw_scores(audio[-WINDOW:], [0])]
+
+
+def _end_to_end(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    window = np.empty(0, np.float32)
+    for piece in rechunk(blocks, WINDOW):
+        window = np.r_[window, piece][-WINDOW:]  # The last one reaches back.
+        yield from _raw_scores(window, [0])
+
+
+def _gain(blocks: Iterable[np.ndarray], power: float) -> float:
+    """To `LUFS`. The mean `power` brings a faint recording over the meter's gate first."""
+    meter, rough = LoudnessMeter(RATE, 1), 10 ** (LUFS / 20) / power**0.5
+    for block in blocks:
+        meter.add(rough * block[:, None])
+    loudness = meter.loudness()
+    return rough if loudness is None else rough * 10 ** ((LUFS - loudness) / 20)
 
 
 class DnsmosMeter:
-    """Up to a minute, what Microsoft's script gives. Past that, windows spread over the whole."""
+    """The mean over the windows. A long recording waits on disk until its loudness is known."""
 
     def __init__(self, rate: int) -> None:
         import soxr
 
         self._resampler = None if rate == RATE else soxr.ResampleStream(rate, RATE, 2, "float32")
-        self._chunker, self._frames = Chunker(WINDOW), 0
-        self._windows: list[np.ndarray] = []
-        self._seen, self._stride = 0, 1
+        self._held: list[np.ndarray] = []
+        self._spool: Spool | None = None
+        self._frames, self._width, self._energies = 0, 1, np.zeros(2)
 
     def add(self, piece: np.ndarray, last: bool = False) -> None:
         # The channels' mean, and the first channel in case they cancel.
         both = np.stack([piece.mean(1), piece[:, 0]], 1, dtype=np.float32)
         if self._resampler:
             both = self._resampler.resample_chunk(both, last)
-        self._frames += len(both)
-        for window, _ in self._chunker.push(both, last):
-            if self._seen % self._stride == 0:
-                self._windows.append(window.copy())
-            self._seen += 1
-            if len(self._windows) > 4 * SAMPLED_WINDOWS:
-                self._windows, self._stride = self._windows[::2], 2 * self._stride
+        self._frames, self._width = (
+            self._frames + len(both),
+            max(self._width, piece[:, :2].shape[1]),
+        )
+        self._energies += np.square(both, dtype=float).sum(0)
+        self._held.append(both[:, : self._width])
+        if self._frames > _OVERLAPPED_SECONDS * RATE:
+            self._spool = (self._spool or Spool(self._width)).extend(self._held)
+            self._held = []
 
     def outcome(self) -> Outcome:
         self.add(np.empty((0, 1)), last=True)
-        mixed, first = sum((np.square(w, dtype=float).sum(0) for w in self._windows), np.zeros(2))
-        if not (mixed or first):
+        if not self._energies.any():
             return dict.fromkeys(_CALIBRATION, SILENT if self._frames else "it is too short")
-        windows = [window[:, int(mixed < _CANCELLED * first)] for window in self._windows]
-        if self._frames <= WHOLE_SECONDS * RATE:
-            raw = _as_the_script(np.concatenate(windows))
-        else:
-            windows = [window for window in windows if len(window) == WINDOW]
-            groups = np.array_split(np.arange(len(windows)), min(len(windows), SAMPLED_WINDOWS))
-            raw = [next(_raw_scores(windows[group[len(group) // 2]], [0])) for group in groups]
+        column = int(self._energies[0] < _CANCELLED * self._energies[1])
+        stored = self._spool or self._held
+        power = self._energies[column] / self._frames
+        gain = _gain((block[:, column].astype(float) for block in stored if len(block)), power)
+        blocks = ((gain * block[:, column].astype(float)).astype(np.float32) for block in stored)
+        raw = list(_end_to_end(blocks)) if self._spool else _overlapped(np.concatenate([*blocks]))
         columns = zip(_CALIBRATION.items(), np.array(raw, float).T, strict=True)
-        scores = {key: float(np.polyval(curve, column).mean()) for (key, curve), column in columns}
-        return {k: v if np.isfinite(v) else "it is too loud for DNSMOS" for k, v in scores.items()}
+        return {key: float(np.polyval(curve, scores).mean()) for (key, curve), scores in columns}

@@ -1,12 +1,11 @@
-"""A recording's noise floor, and the level of what rises over it."""
+"""A recording's noise floor."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from neuroekf_cli.scoring.catalogue import LEVELS, Outcome
+from neuroekf_cli.scoring.catalogue import Outcome
 
-KEYS = tuple(LEVELS)
 _EDGES = np.arange(-300, 310, 0.05)
 
 
@@ -30,15 +29,7 @@ class LevelMeter:
 
     def outcome(self) -> Outcome:
         """In dB re full scale. The floor is the level under which a tenth of the frames stay."""
-        counts, power = self._counts, 10 ** ((_EDGES[:-1] + 0.025) / 10)
-        if counts.sum() < 10:
-            return dict.fromkeys(KEYS, "it holds under 0.3 s of sound")
-        floor = power[np.searchsorted(np.cumsum(counts), 0.1 * counts.sum())]
-        speaking = counts * (power > 2 * floor)
-        levels: Outcome = dict.fromkeys(KEYS, "nothing rises over its noise floor")
-        levels["noise_floor"] = float(10 * np.log10(floor))
-        if speaking.any():
-            excess = speaking @ (power - floor)
-            levels["speech_level"] = float(10 * np.log10(excess / speaking.sum()))
-            levels["estimated_snr"] = float(10 * np.log10(excess / counts.sum() / floor))
-        return levels
+        counts = np.cumsum(self._counts)
+        if counts[-1] < 10:
+            return {"noise_floor": "it holds under 0.3 s of sound"}
+        return {"noise_floor": float(_EDGES[np.searchsorted(counts, 0.1 * counts[-1])] + 0.025)}

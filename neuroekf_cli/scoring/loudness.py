@@ -17,12 +17,11 @@ _LOWEST, _HIGHEST, _BIN_WIDTH = -150.0, 350.0, 0.02  # Of the histogram, in LUFS
 
 # Speaker positions, as bits of a WAV channel mask.
 _LFE, _BACK, _SIDE = 0x8, 0x30, 0x600
-_USUAL_MASKS = {5: 0x37, 6: 0x3F, 8: 0x63F}
 
 
 def channel_weights(channels: int, mask: int | None = None) -> np.ndarray:
-    """1.41 beside the listener, 0 for the subwoofer, else 1. Unmarked, 6 channels are 5.1."""
-    mask = _USUAL_MASKS.get(channels, 0) if mask is None else mask
+    """1.41 beside the listener, 0 for the subwoofer, else 1. Channels without names all count 1."""
+    mask = mask or 0
     surround = _SIDE if mask & _SIDE else _BACK
     speakers = [1 << bit for bit in range(32) if mask >> bit & 1][:channels]
     weights = [0.0 if at == _LFE else 1.41 if at & surround else 1.0 for at in speakers]

@@ -9,15 +9,19 @@ from typing import TypedDict
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import Chunker
+from neuroekf_cli.errors import flag
+from neuroekf_cli.scoring.timeline import Timeline
 
 MOST_MOMENTS = 10
 _FRAME_SECONDS, _FRAMES_PER_CELL, _CELLS_AT_ONCE = 0.05, 5, 4
 _MOST_CELLS, _GAP_CELLS = 20, 4  # In a moment, and between two.
+_COLUMNS = 7
 _INAUDIBLE = 1e-5  # Of the voice's power.
 _PITCH_HZ, _VOICE_HZ = (80, 1000), (150, 2500)
 _PERIODIC = 0.45
 _PURE_TONE = 0.99  # The share of the power that is in one partial.
 _VOICED_FRAMES = 4
+_TAIL_CELLS = 5  # A room rings on for so long after a word that was kept.
 
 
 class Moment(TypedDict):
@@ -46,9 +50,13 @@ def _voiced_power(frames: np.ndarray, rate: float) -> np.ndarray:
 
 
 class MomentFinder:
-    """Takes a recording and its denoised version, aligned and at one gain, in blocks."""
+    """Takes a recording and its denoised version, aligned and at one gain, in blocks.
 
-    def __init__(self, rate: int) -> None:
+    With a `scene`, only its speech can be a lost voice. With `dried`, a voice's tail is none.
+    """
+
+    def __init__(self, rate: int, scene: Timeline | None = None, dried: bool = False) -> None:
+        self._scene, self._dried = scene, dried
         self._rate, self._thinning = rate, rate // 8000
         self._frame = round(_FRAME_SECONDS * rate / self._thinning) * self._thinning
         self._cell = self._frame * _FRAMES_PER_CELL
@@ -56,7 +64,7 @@ class MomentFinder:
         self._chunkers = [Chunker(self._cell * cells) for _ in range(2)]
         self._frames, self._channels = 0, 1
         # For each cell the power before, after and removed; how many frames lost a voice, and
-        # the power of that.
+        # the power of that; and the power before and after in its quietest frame.
         self._cells = array("f")
 
     def add(self, noisy: np.ndarray, enhanced: np.ndarray, last: bool = False) -> None:
@@ -81,17 +89,44 @@ class MomentFinder:
             step = self._thinning
             thinned = sum(frames[:, at::step] for at in range(step)) / step
             voiced[erased] = _voiced_power(np.asarray(thinned), self._rate / step)
-        cells = np.stack([*powers, voiced > 0, voiced], 1).reshape(-1, _FRAMES_PER_CELL, 5).mean(1)
+        table = np.stack([*powers, voiced > 0, voiced], 1).reshape(-1, _FRAMES_PER_CELL, 5)
+        cells = np.hstack(
+            [table.mean(1), table[np.arange(len(table)), table[..., 0].argmin(1), :2]]
+        )
         self._cells.frombytes(cells.astype(np.float32).tobytes())
+
+    def _finished(self) -> np.ndarray:
+        nothing = np.empty((0, self._channels))
+        self.add(nothing, nothing, last=True)
+        return np.array(self._cells, float).reshape(-1, _COLUMNS).T
+
+    def _holds(self, scene: Timeline, *kinds: str) -> np.ndarray:
+        """For each cell, whether the scene has one of these in it or beside it."""
+        frames = len(self._cells) // _COLUMNS * _FRAMES_PER_CELL
+        steps = scene.at((np.arange(frames) + 0.5) * self._frame / self._rate)
+        marked = np.any([steps[kind] for kind in kinds], 0).reshape(-1, _FRAMES_PER_CELL).any(1)
+        return np.convolve(marked, np.ones(3))[1:-1] > 0
+
+    def noise(self) -> dict[str, float | None]:
+        """Its usual level in dB re full scale, in the pauses or else between the words."""
+        assert self._scene is not None
+        cells, free = self._finished(), ~self._holds(self._scene, "music")
+        before, after = cells[:2, free & (cells[0] > 0) & ~self._holds(self._scene, "speech")]
+        if len(before) < _GAP_CELLS:
+            before, after = cells[5:, free & (cells[5] > 0)]
+            quietest = np.argsort(before)[: -(-len(before) // 10)]
+            before, after = before[quietest], after[quietest]
+        return {
+            f"noise_{name}": _decibels(np.median(powers) + 1e-30) if len(powers) else None
+            for name, powers in (("before", before), ("after", after))
+        }
 
     def moments(self, offset: float = 0) -> list[Moment]:
         """The most removed first. A lost voice is listed even where louder noises outnumber it.
 
         `offset` is the time of the first frame, in seconds.
         """
-        nothing = np.empty((0, self._channels))
-        self.add(nothing, nothing, last=True)
-        before, after, removed, share, voiced = np.array(self._cells, float).reshape(-1, 5).T
+        before, after, removed, share, voiced = self._finished()[:5]
         if not before.any():
             return []
         # A voice is loud beside the speech that was kept, or beside the loudest sound if none was.
@@ -100,6 +135,10 @@ class MomentFinder:
         lost = (voiced > voice / 10) & (voiced > removed / 10)
         if after.sum() > before.sum() / 10:  # Hum has a pitch too, but never stops.
             lost &= removed > 3 * np.percentile(removed, 20)
+        if self._scene is not None:
+            lost &= self._holds(self._scene, "speech")
+        if self._dried:
+            lost &= np.convolve(after, np.ones(_TAIL_CELLS))[: len(after)] < voiced / 2
         lasting = np.convolve(lost * share * _FRAMES_PER_CELL, np.ones(3))[1:-1]
         lost &= lasting > _VOICED_FRAMES - 0.5
         free = removed > _INAUDIBLE * voice
@@ -153,5 +192,5 @@ def lost_voice_warning(moments: Sequence[Moment]) -> str | None:
     more = " and later" * (len(times) > 3)
     return (
         f"something loud and voice-like was removed at {', '.join(times[:3])}{more}. "
-        "Listen with --removed, and keep more with --max-reduction 6."
+        f"Listen with {flag('removed')}, and keep a stretch with {flag('spare')}."
     )

@@ -4,14 +4,29 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from neuroekf_cli.dsp.blocks import pieces
 from neuroekf_cli.io.spool import Spool
-from neuroekf_cli.stages.protocol import Report, Stage
+from neuroekf_cli.stages.protocol import Format, Report, Stage
+
+# Hands on one pass over the audio, and shows how far it is. It gets the pass's name and rate.
+Follow = Callable[[str, int, Iterable[np.ndarray]], Iterator[np.ndarray]]
+
+
+@dataclass
+class _Followed:
+    follow: Follow
+    name: str
+    rate: int
+    blocks: Iterable[np.ndarray]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return self.follow(self.name, self.rate, self.blocks)
 
 
 class Chain(Stage):
@@ -21,61 +36,88 @@ class Chain(Stage):
     """
 
     def __init__(
-        self, stages: Mapping[str, Stage], channels: int, folder: Path | None = None
+        self,
+        stages: Mapping[str, Stage],
+        takes: Format,
+        folder: Path | None = None,
+        follow: Follow | None = None,
     ) -> None:
-        self.stages, self._channels, self._folder = dict(stages), channels, folder
+        self.stages, self._folder, self._follow = dict(stages), folder, follow
+        self.takes = self.output = takes
+        self.formats: dict[str, Format] = {}  # What each stage takes.
+        for name, stage in stages.items():
+            self.formats[name], self.output = self.output, stage.gives(self.output)
         self.stores = any(stage.measures for stage in stages.values())
-        self.latency = sys.maxsize if self.stores else sum(s.latency for s in stages.values())
+        held = (s.latency * takes.rate // self.formats[name].rate for name, s in stages.items())
+        self.latency = sys.maxsize if self.stores else sum(held)
         self.period = math.lcm(*(stage.period for stage in stages.values()))
         self.history = sum(stage.history for stage in stages.values())
         self._pushed: Spool | None = None  # What `process` gave the first stage that measures.
 
-    def store(self, blocks: Iterable[np.ndarray]) -> Spool:
-        return Spool(self._channels, self._folder).extend(blocks)
+    def gives(self, taken: Format) -> Format:
+        return self.output
 
-    def _through(self, stage: Stage, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        if stage.measures:
-            if isinstance(blocks, Iterator):
-                blocks = self.store(blocks)
+    def _spool(self, name: str) -> Spool:
+        return Spool(self.formats[name].channels, self._folder)
+
+    def _measured(self, name: str, blocks: Iterable[np.ndarray]) -> Iterable[np.ndarray]:
+        stage, rate = self.stages[name], self.formats[name].rate
+        if isinstance(blocks, Iterator):
+            blocks = self._spool(name).extend(blocks)
+        if not self._follow:
             stage.measure(blocks)
-        for block in blocks:
+            return blocks
+        stage.measure(_Followed(self._follow, f"measuring {name}", rate, blocks))
+        return self._follow(f"setting {name}", rate, blocks)
+
+    def _through(self, name: str, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        stage = self.stages[name]
+        for block in self._measured(name, blocks) if stage.measures else blocks:
             # Copies, since a view that a later step still holds would keep all of a large block.
             yield from map(np.copy, pieces(stage.process(block)))
+            if stage.finished:
+                break
         yield from pieces(stage.flush())
 
     def run(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """All the output. Input that can be gone through again, as a list can, is not stored."""
-        for stage in self.stages.values():
-            blocks = self._through(stage, blocks)
+        for name in self.stages:
+            blocks = self._through(name, blocks)
         return iter(blocks)
 
     def run_array(self, samples: np.ndarray) -> np.ndarray:
-        """A whole array, in blocks that bound the working memory."""
-        out, done = np.empty(samples.shape), 0
+        """A whole array, in blocks that bound the working memory. No stage may lengthen it."""
+        out, done = np.empty((len(samples), self.output.channels)), 0
         for block in self.run(list(pieces(samples))):
             out[done : done + len(block)] = block
             done += len(block)
-        assert done == len(out)
-        return out
+        return out[:done]
 
     def process(self, block: np.ndarray) -> np.ndarray:
-        for stage in self.stages.values():
-            if not len(block):
-                break
-            if stage.measures:
-                self._pushed = self._pushed.extend([block]) if self._pushed else self.store([block])
-                return block[:0]
+        for name, stage in self.stages.items():
+            if stage.measures and len(block):
+                self._pushed = (self._pushed or self._spool(name)).extend([block])
+            if stage.measures or not len(block):
+                return np.empty((0, self.output.channels))
             block = stage.process(block)
+            self.finished |= stage.finished
         return block if self.stages else block.copy()
 
     def flush(self) -> np.ndarray:
         pushed, self._pushed = self._pushed, None
         blocks: Iterable[np.ndarray] = iter(())
-        for stage in self.stages.values():
+        for name, stage in self.stages.items():
             if stage.measures and pushed:
                 blocks, pushed = pushed.extend(blocks), None
-            blocks = self._through(stage, blocks)
-        return np.concatenate([np.empty((0, self._channels)), *blocks])
+            blocks = self._through(name, blocks)
+        return np.concatenate([np.empty((0, self.output.channels)), *blocks])
+
+    def delays(self, name: str, rate: int) -> dict[str, float]:
+        each = (stage.delays(own, self.formats[own].rate) for own, stage in self.stages.items())
+        return {own: seconds for delays in each for own, seconds in delays.items()}
 
     def report(self) -> Report:
-        return {name: stage.report() for name, stage in self.stages.items()}
+        return {k: v for name, s in self.stages.items() for k, v in s.reports(name).items()}
+
+    def reports(self, name: str) -> dict[str, Report]:
+        return self.report()

@@ -11,6 +11,7 @@ from neuroekf_cli.stages.settings import Key, Settings
 DEFAULT_METHOD = "subband-ekf"
 PROMPT_MS = 100  # A method with less delay can serve a call.
 LIVE_METHOD = "live-ekf"  # The best of those.
+MUSIC = ("auto", "keep", "remove")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Method:
     shipped: str | None = None  # The model it uses unless given one.
     each_channel: bool = False  # It takes one channel at a time.
     limit_adapts: bool = False  # Its own `max_reduction` is reached only under loud noise.
+    reads_scene: bool = False  # It keeps programme music unasked, and takes its limit from there.
+    isolates: bool = False
 
     @property
     def keys(self) -> dict[str, Key]:
@@ -36,7 +39,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Step:
-    """A stage that is off unless asked for. Its name is its flag, its argument and its JSON key."""
+    """A stage that is off unless asked for. Its name is its argument and its JSON key."""
 
     name: str
     summary: str
@@ -46,15 +49,19 @@ class Step:
     guided: bool = False  # It listens to the guide, which it finds as `setup.model`.
     each_microphone: bool = False  # With `--separate-channels` it takes one channel at a time.
     lifts_peaks: bool = False  # Past full scale, where an integer format would clip them.
+    holds_peaks: bool = False  # It ends in a limiter.
+    reads_scene: bool = False
+    unasked: Settings | None = None  # With these, the default method runs it without a flag.
+    bare: bool = False  # Its flag may come without its number.
+    cuts: bool = False  # It makes the recording shorter.
+
+    @property
+    def flag(self) -> str:
+        return f"--{self.name.replace('_', '-')}"
 
     @property
     def value(self) -> Key | None:
         return next(iter(self.settings.declared().values()), None)
-
-    @property
-    def finishes(self) -> bool:
-        """It changes the level, so it comes after the denoiser and after `--removed`."""
-        return self.module.startswith("finish.")
 
 
 @dataclass(frozen=True)
@@ -62,13 +69,23 @@ class Preset:
     summary: str
     steps: Mapping[str, float | bool]
     max_reduction: float | None = None  # None leaves the method's own.
+    isolate: bool = False
+    mono: bool = False
+    subtype: str | None = None  # For the output formats that have it.
 
     @property
     def flags(self) -> str:
         """What it stands for."""
-        values = {**self.steps, "max-reduction": self.max_reduction}
+        values = {
+            **self.steps,
+            "isolate": self.isolate or None,
+            "max-reduction": self.max_reduction,
+            "mono": self.mono or None,
+        }
         given = ((name, value) for name, value in values.items() if value is not None)
-        return " ".join(f"--{name}" + ("" if v is True else f" {v:g}") for name, v in given)
+        flags = (f"--{name}" + ("" if v is True else f" {v:g}") for name, v in given)
+        subtype = f" --subtype {self.subtype}" if self.subtype else ""
+        return " ".join(flags).replace("_", "-") + subtype
 
 
 def _kalman(name: str, summary: str, kind: type[settings.Kalman]) -> Method:
@@ -85,13 +102,15 @@ _METHODS = (
         DEFAULT_METHOD,
         "The best on real noise: a NAR-EKF in each frequency bin, guided by a trained network.",
         "subband",
-        4128,
+        33696,
         settings.Guided,
         max_reduction=60.0,
         limit_adapts=True,
         lag_ms=64.0,
         structures=("guide",),
         shipped="subband.npz",
+        reads_scene=True,
+        isolates=True,
     ),
     Method(
         LIVE_METHOD,
@@ -103,6 +122,7 @@ _METHODS = (
         limit_adapts=True,
         structures=("live-guide",),
         shipped="live.npz",
+        isolates=True,
     ),
     _spectral("lsa", "The best with no network: log-spectral amplitude.", settings.LogAmplitude),
     _spectral("wiener", "The Wiener gain in each bin.", settings.Wiener),
@@ -136,14 +156,71 @@ METHOD_FOR_STRUCTURE = {  # The first method that takes each kind of model, or t
     "ar": "ar-kalman",
 }
 
-# In the order in which they run.
+# The order in which stages run, after the scene's analysis. Those that clean leave programme
+# music as it is, and what they take is `--removed`.
+CLEANING = ("declip", "fill_gaps", "dehum", "declick", "depop", "dereverb", "denoise", "deess")
+FINISHING = ("resample", "tone", "level", "trim", "shorten_pauses", "loudness")
+
 _STEPS = (
     Step(
         "declip",
-        "Restore the peaks that were clipped.",
+        "Restore the peaks that were clipped, or that wrapped round.",
         "repair.declip",
         "{samples_mended:,} clipped samples mended",
         lifts_peaks=True,
+    ),
+    Step(
+        "fill_gaps",
+        "Fill dropouts and lost packets of up to 120 ms.",
+        "repair.fill_gaps",
+        "{gaps_filled:,} gaps filled",
+    ),
+    Step(
+        "dehum",
+        "Subtract mains hum, under the voice too. The default method does so unasked.",
+        "repair.dehum",
+        "hum at {hertz:.1f} Hz removed from {seconds:.1f} s",
+        unasked=settings.Unasked(),
+    ),
+    Step(
+        "depop",
+        "Take out plosive thumps and handling rumble.",
+        "repair.depop",
+        "{pops_removed:,} pops removed",
+        reads_scene=True,
+    ),
+    Step(
+        "deess",
+        "Turn down sibilants that stand out.",
+        "repair.deess",
+        "{seconds:.1f} s of sibilants turned down, by up to {max_cut_db:.1f} dB",
+        each_microphone=True,
+        reads_scene=True,
+    ),
+    Step(
+        "tone",
+        "Correct a dull, thin or boomy voice.",
+        "finish.tone",
+        "tone corrected by {min_gain_db:+.1f} to {max_gain_db:+.1f} dB",
+        lifts_peaks=True,
+        reads_scene=True,
+    ),
+    Step(
+        "trim",
+        "Cut what comes before the first speech or music, and after the last.",
+        "finish.trim",
+        "trimmed by {start_seconds:.1f} s at the start and {end_seconds:.1f} s at the end",
+        reads_scene=True,
+        cuts=True,
+    ),
+    Step(
+        "shorten_pauses",
+        "Cut longer pauses to this length.",
+        "finish.shorten_pauses",
+        "{pauses_shortened:,} pauses shortened, by {seconds_cut:.1f} s in all",
+        settings.Pauses,
+        reads_scene=True,
+        cuts=True,
     ),
     Step(
         "declick",
@@ -159,13 +236,15 @@ _STEPS = (
         settings.Dereverb,
         guided=True,
         each_microphone=True,
+        bare=True,
     ),
     Step(
         "level",
         "Even out talkers and passages.",
         "finish.level",
         "speech levelled by {min_gain_db:+.1f} to {max_gain_db:+.1f} dB",
-        guided=True,
+        holds_peaks=True,
+        reads_scene=True,
     ),
     Step(
         "loudness",
@@ -173,15 +252,28 @@ _STEPS = (
         "finish.loudness",
         "loudness {lufs_before:.1f} -> {lufs_after:.1f} LUFS, true peak {true_peak_after:.1f} dB",
         settings.Loudness,
+        holds_peaks=True,
+        reads_scene=True,
     ),
 )
-STEPS = {step.name: step for step in _STEPS}
+STEPS = {step.name: step for name in CLEANING + FINISHING for step in _STEPS if step.name == name}
 
-_REPAIRS = {"declip": True, "declick": True}
+_REPAIRS = {"declip": True, "fill_gaps": True, "declick": True}
+_VOICE = {"depop": True, "dereverb": 30.0, "deess": True}
+_PODCAST = {**_REPAIRS, **_VOICE, "level": True, "loudness": -16.0}
 PRESETS = {
-    "podcast": Preset(
-        "Ready to publish.", {**_REPAIRS, "dereverb": 30.0, "level": True, "loudness": -16.0}
-    ),
+    "podcast": Preset("Ready to publish.", _PODCAST),
+    "interview": Preset("The same, with only the near talkers.", _PODCAST, isolate=True),
     "archive": Preset("Mended and gently denoised, with its level and room kept.", _REPAIRS, 12.0),
     "transcribe": Preset("A light touch, for a speech recogniser.", {}, 12.0),
+    "dataset": Preset(
+        "Uniform clips, to train on.",
+        {"declip": True, "trim": True, "loudness": -23.0},
+        mono=True,
+        subtype="PCM_16",
+    ),
 }
+
+
+def preset_subtype(name: str | None) -> str | None:
+    return PRESETS[name].subtype if name else None

@@ -187,6 +187,15 @@ class Linear(Kalman):
     order: int = key(16, *_ORDER)
 
 
+class Unasked(Settings):
+    """Of a step that runs without its flag, and says nothing if it finds nothing to do."""
+
+
+@dataclass(frozen=True)
+class Pauses(Settings):
+    seconds: float = key(1.0, "the longest pause that is left", (0.1, 3600.0))
+
+
 @dataclass(frozen=True)
 class Dereverb(Settings):
     db: float = key(30.0, "the most that the room's tail is turned down", (0.0, 100.0))

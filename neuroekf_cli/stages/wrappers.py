@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,26 @@ class _Channel:
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return (block[:, [self.index]] for block in self.recording)
+
+
+def _together(reports: list[Report]) -> Report:
+    """Counts and places add up. Other figures give their greatest, or under `min_…` their least."""
+    joined: Report = {}
+    for name in reports[0]:
+        values = [report[name] for report in reports if report[name] is not None]
+        if name == "places":
+            joined[name] = sorted(set().union(*values))
+            continue
+        extreme = min if name.startswith("min_") else max
+        counts = values and isinstance(values[0], int)
+        joined[name] = sum(values) if counts else extreme(values, default=None)
+    return joined
+
+
+def joined_reports(parts: Sequence[Stage], name: str) -> dict[str, Report]:
+    """Of like stages that work side by side."""
+    each = [part.reports(name) for part in parts]
+    return {key: _together([reports[key] for reports in each]) for key in each[0]}
 
 
 class EachChannel(Stage):
@@ -45,14 +65,10 @@ class EachChannel(Stage):
         return self._joined([part.flush() for part in self._parts])
 
     def report(self) -> Report:
-        """Counts add up. Of other figures it gives the least under `min_…`, else the greatest."""
-        reports, joined = [part.report() for part in self._parts], {}
-        for name in reports[0]:
-            values = [report[name] for report in reports if report[name] is not None]
-            extreme = min if name.startswith("min_") else max
-            counts = values and isinstance(values[0], int)
-            joined[name] = sum(values) if counts else extreme(values, default=None)
-        return joined
+        return _together([part.report() for part in self._parts])
+
+    def reports(self, name: str) -> dict[str, Report]:
+        return joined_reports(self._parts, name)
 
 
 class PassShort(Stage):
@@ -60,8 +76,11 @@ class PassShort(Stage):
 
     def __init__(self, inner: Stage, least: int, channels: int) -> None:
         self._inner, self.latency, self.period = inner, max(inner.latency, least - 1), inner.period
-        self.history, self._least = inner.history, least
+        self.history, self.measures, self._least = inner.history, inner.measures, least
         self._held: np.ndarray | None = np.empty((0, channels))
+
+    def measure(self, recording: Iterable[np.ndarray]) -> None:
+        self._inner.measure(recording)
 
     def process(self, block: np.ndarray) -> np.ndarray:
         if self._held is not None:
@@ -80,3 +99,6 @@ class PassShort(Stage):
 
     def report(self) -> Report:
         return self._inner.report()
+
+    def reports(self, name: str) -> dict[str, Report]:
+        return self._inner.reports(name)

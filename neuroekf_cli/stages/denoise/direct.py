@@ -29,12 +29,12 @@ class DirectDenoiser(TimeDomainDenoiser):
     def estimate(self, window: np.ndarray, span: slice) -> np.ndarray:
         rate = self.setup.rate
         start = max(0, span.start - rate)  # Whole seconds keep the two rates' samples in step.
-        scene = self.scene(resample(window, rate, self._rate), self._rate)
+        around = self.surroundings(resample(window, rate, self._rate), self._rate)
         near = slice(start * self._rate // rate, span.stop * self._rate // rate + _COLOURING_TAPS)
-        white = direct_net.estimate_noise(self._W, self._V, scene.whitened(near) / scene.r**0.5)
-        colouring = np.fft.irfft(1 / np.fft.rfft(scene.row, _COLOURING_TAPS))
+        white = direct_net.estimate_noise(self._W, self._V, around.whitened(near) / around.r**0.5)
+        colouring = np.fft.irfft(1 / np.fft.rfft(around.row, _COLOURING_TAPS))
         noise = convolve(white, colouring)[: len(white) + 1]
-        noise[:-1] *= scene.audible(near) * scene.r**0.5 * scene.scale
+        noise[:-1] *= around.audible(near) * around.r**0.5 * around.scale
         noise[-1] = 0
         noise = resample(noise, self._rate, rate)[span.start - start : span.stop - start]
         return window[span] - noise

@@ -17,7 +17,7 @@ from neuroekf_cli.estimation.identification import nar_training
 from neuroekf_cli.estimation.nonlinear import ekf, mlp, predictor, weight_filter
 from neuroekf_cli.estimation.nonlinear.predictor import Predictor
 from neuroekf_cli.estimation.nonlinear.unscented import Spread
-from neuroekf_cli.stages.denoise.scene import Scene, local_power
+from neuroekf_cli.stages.denoise.surroundings import Surroundings, local_power
 from neuroekf_cli.stages.denoise.time_domain import TimeDomainDenoiser
 from neuroekf_cli.stages.protocol import Setup
 from neuroekf_cli.stages.settings import (
@@ -107,42 +107,46 @@ class KalmanDenoiser(TimeDomainDenoiser):
         training = nar_training.levenberg_marquardt(w, net, data, ridge=_BLIND_RIDGE * power)
         self._share = min(islice(training, _LEARNING_STEPS)) / power
 
-    def _stretches(self, scene: Scene, span: slice) -> Iterator[tuple[slice, np.ndarray | float]]:
+    def _stretches(
+        self, around: Surroundings, span: slice
+    ) -> Iterator[tuple[slice, np.ndarray | float]]:
         """Parts of the span, each with its q. The state's weights are set for the part yielded."""
         share, size = self._settings.share, span.stop - span.start
         if self.setup.model or isinstance(self._settings, Adapting):
             least = _LEAST_SPEECH if self.setup.model else _LEAST_SPEECH_BLIND
-            yield slice(None), (share or self._share) * scene.speech_power(span, least)
+            yield slice(None), (share or self._share) * around.speech_power(span, least)
             return
-        cleaned, spectra = scene.roughly_cleaned(span)
+        cleaned, spectra = around.roughly_cleaned(span)
         if isinstance(self._settings, Linear):
             models, variances = fit_all_pole(spectra, self._model.inputs, 1e-6)
             for t, coefficients in enumerate(models):
                 self._state.weights[:-1] = coefficients
-                part = slice(max(0, (2 * t - 1) * scene.hop // 2), (2 * t + 1) * scene.hop // 2)
+                part = slice(max(0, (2 * t - 1) * around.hop // 2), (2 * t + 1) * around.hop // 2)
                 yield part, share * spectra[t].mean() if share else variances[t]
             return
-        cleaned += _NOISE_KEPT * (scene.samples[span] - cleaned)
-        power = local_power(cleaned, scene.rate)
-        step = max(_LEARNING_SECONDS * scene.rate, _SAMPLES_PER_WEIGHT * len(self._state.weights))
+        cleaned += _NOISE_KEPT * (around.samples[span] - cleaned)
+        power = local_power(cleaned, around.rate)
+        step = max(_LEARNING_SECONDS * around.rate, _SAMPLES_PER_WEIGHT * len(self._state.weights))
         edges = np.linspace(0, size, max(1, int(size / step)) + 1).astype(int)
         for part in map(slice, edges[:-1], edges[1:]):
             self._learn(cleaned[part])
             yield part, (share or self._share) * power[part]
 
-    def _filter(self, scene: Scene, span: slice) -> np.ndarray:
-        y, audible, fixed = scene.whitened(span), scene.audible(span), self._settings.q
-        r, out = np.full(len(y), scene.r), np.empty(len(y))
-        for part, q in self._stretches(scene, span):
-            q = audible[part] * (fixed / scene.scale**2 if fixed else np.maximum(q, 1e-6 * scene.r))
+    def _filter(self, around: Surroundings, span: slice) -> np.ndarray:
+        y, audible, fixed = around.whitened(span), around.audible(span), self._settings.q
+        r, out = np.full(len(y), around.r), np.empty(len(y))
+        for part, q in self._stretches(around, span):
+            q = audible[part] * (
+                fixed / around.scale**2 if fixed else np.maximum(q, 1e-6 * around.r)
+            )
             ekf.run(
-                self._state, y[part], scene.row, q, r[part], self.lag, out[part], *self._options
+                self._state, y[part], around.row, q, r[part], self.lag, out[part], *self._options
             )
         return out
 
     def estimate(self, window: np.ndarray, span: slice) -> np.ndarray:
-        scene = self.scene(window, self.setup.rate)
-        ratio = (self._scale or scene.scale) / scene.scale
+        around = self.surroundings(window, self.setup.rate)
+        ratio = (self._scale or around.scale) / around.scale
         if 1e-4 < ratio < 1e4:
             ekf.rescale(self._state, ratio)
         else:  # Nothing known at the old level holds at the new one.
@@ -150,10 +154,10 @@ class KalmanDenoiser(TimeDomainDenoiser):
             self._restart()
             self._state.x[: len(held)] = held
         self._scale, limit = (
-            scene.scale,
-            _DIVERGED * max(1, ratio) * (np.abs(scene.samples).max() + 1),
+            around.scale,
+            _DIVERGED * max(1, ratio) * (np.abs(around.samples).max() + 1),
         )
-        out = self._filter(scene, span)
+        out = self._filter(around, span)
         kept = out if self._done else out[self.lag :]  # The rest is from before the recording.
         if not (np.abs(kept).max(initial=0) <= limit and np.isfinite(self._state.x).all()):
             start, end = (at / self.setup.rate for at in (self._done, self._done + len(out)))
@@ -162,10 +166,10 @@ class KalmanDenoiser(TimeDomainDenoiser):
                 "Use milder settings, or another model."
             )
             self._restart()
-            late = np.pad(scene.samples, (self.lag, 0))[span.start : span.stop + self.lag]
+            late = np.pad(around.samples, (self.lag, 0))[span.start : span.stop + self.lag]
             out, self._state.x[: self.lag] = late[: len(out)], late[len(out) :][::-1]
         self._done += len(out)
-        return out * scene.scale
+        return out * around.scale
 
     def remainder(self) -> np.ndarray:
         return self._state.x[: self.lag][::-1] * (self._scale or 0)

@@ -9,10 +9,10 @@ import numpy as np
 
 from neuroekf_cli.dsp.stft import FRAME_SECONDS
 from neuroekf_cli.estimation.nonlinear.bin_ekf import ORDER
+from neuroekf_cli.networks import rules
 from neuroekf_cli.networks.listener import Heard, Listener
-from neuroekf_cli.stages.denoise.trace import HISTORY, Trace
-from neuroekf_cli.stages.protocol import Setup, Stage
-from neuroekf_cli.stages.settings import Guided
+from neuroekf_cli.stages.protocol import Report, Setup, Stage
+from neuroekf_cli.stages.settings import Dereverb, Guided
 
 
 class SubbandDenoiser(Stage):
@@ -26,22 +26,42 @@ class SubbandDenoiser(Stage):
             setup.threads,
             lag if setup.settings.filter == "ekf" else None,
             setup.known_noise,
+            setup.scene if setup.isolate else None,
         )
         self.latency, self.period = listener.latency, listener.period
-        self._trace = Trace(setup.floor, listener.looks_ahead) if setup.limit_adapts else None
-        self.history = listener.history + (HISTORY * listener.stft.hop if self._trace else 0)
+        self.history, hop = listener.history, listener.stft.hop
         self._floor, self._channels = np.float32(setup.floor), setup.channels
+        self._adapted: rules.SceneFloor | rules.RunningFloor | None = None
+        if setup.limit_adapts and not setup.isolate:  # A trace of a voice would be heard.
+            scenic = listener.looks_ahead
+            self._adapted = (
+                rules.SceneFloor(setup.scene, hop, setup.rate) if scenic else rules.RunningFloor()
+            )
+            self.history += self._adapted.history * hop
+        self._drier = None
+        if isinstance(setup.dereverb, Dereverb):
+            from neuroekf_cli.stages.repair.dereverb import Drier
+
+            self._drier = Drier(setup, setup.dereverb.db)
+            self.history += self._drier.history
 
     def _filtered(self, ready: list[Heard]) -> np.ndarray:
         """Filled in place, since a window of many channels is hundreds of megabytes."""
         stft, done = self._listener.stft, 0
         out = np.empty((sum(len(heard.spectra) for heard in ready) * stft.hop, self._channels))
-        for spectra, voice, _ in ready:
-            floor = self._trace(spectra, voice) if self._trace else self._floor
+        for spectra, voice, dry in ready:
+            if self._listener.looks_ahead:
+                spectra = rules.without_offset(spectra)
+            floor = self._adapted(spectra, voice) if self._adapted else self._floor
+            if self._drier:
+                spectra = self._drier(Heard(spectra, voice, dry), floor)
             block = stft.synthesise(spectra * np.maximum(voice, floor)[:, None])
             out[done : done + len(block)] = block
             done += len(block)
         return out[:done]
+
+    def reports(self, name: str) -> dict[str, Report]:
+        return ({"dereverb": self._drier.report()} if self._drier else {}) | {name: {}}
 
     def process(self, block: np.ndarray) -> np.ndarray:
         return self._filtered(self._listener.push(block))

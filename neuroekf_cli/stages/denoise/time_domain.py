@@ -8,7 +8,7 @@ import numpy as np
 
 from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.dsp.stft import hop_size
-from neuroekf_cli.stages.denoise.scene import Scene
+from neuroekf_cli.stages.denoise.surroundings import Surroundings
 from neuroekf_cli.stages.protocol import Setup, Stage
 from neuroekf_cli.stages.settings import TimeDomain
 
@@ -26,9 +26,9 @@ class TimeDomainDenoiser(Stage):
         self._chunker = Chunker(self.period, context, context)
         self._unmatched, self._early = np.empty(0), lag
 
-    def scene(self, window: np.ndarray, rate: int) -> Scene:
+    def surroundings(self, window: np.ndarray, rate: int) -> Surroundings:
         noise = self.setup.known_noise(hop_size(rate) + 1, rate)
-        return Scene(window, rate, self.noise_order, noise)
+        return Surroundings(window, rate, self.noise_order, noise)
 
     @abstractmethod
     def estimate(self, window: np.ndarray, span: slice) -> np.ndarray:

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from neuroekf_cli.errors import warn
+from neuroekf_cli.errors import flag, warn
+from neuroekf_cli.stages.finish.limiter import LARGEST
 from neuroekf_cli.stages.protocol import Report, Stage
 
-_LARGEST = 1 - 2.0**-15  # The highest 16-bit sample.
 _PEAK = 0.99
 
 
@@ -23,12 +23,12 @@ class Headroom(Stage):
         self._channels, self._gain = channels, 1.0
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:
-        peak = max(max(block.max() / _LARGEST, -block.min()) for block in recording)
+        peak = max(max(block.max() / LARGEST, -block.min()) for block in recording)
         if peak > 1:
             self._gain = _PEAK / float(peak)
             warn(
                 f"it was turned down by {-self.report()['gain_db']:.1f} dB, so that its restored "
-                "peaks fit. A float WAV (--subtype FLOAT) keeps its level."
+                f"peaks fit. A float WAV ({flag('subtype', 'FLOAT')}) keeps its level."
             )
 
     def process(self, block: np.ndarray) -> np.ndarray:

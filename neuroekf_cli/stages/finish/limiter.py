@@ -8,14 +8,16 @@ import numpy as np
 
 from neuroekf_cli.compute.jit import kernel
 from neuroekf_cli.dsp.chunks import Chunker
+from neuroekf_cli.errors import flag, warn
 from neuroekf_cli.scoring.loudness import PEAK_REACH, true_peaks
-from neuroekf_cli.stages.protocol import Stage
+from neuroekf_cli.stages.protocol import Report, Stage
 
 CEILING_DB = -1.3  # On the harshest signals, an exact interpolation reads up to 0.25 dB more.
 _CEILING = 10 ** (CEILING_DB / 20)
 _ATTACK_SECONDS, _RELEASE_SECONDS = 0.004, 0.03
 _HOLD_SECONDS = 0.01  # A low voice's pitch period, within which the gain should not move.
 _CHUNK_SECONDS = 0.2
+LARGEST = 1 - 2.0**-15  # The highest 16-bit sample.
 
 
 @kernel
@@ -66,9 +68,12 @@ class Limiter(Stage):
         self._state = np.zeros(2)
         self.least_gain = 1.0
 
+    def _peaks(self, frames: np.ndarray) -> np.ndarray:
+        return true_peaks(frames, _CEILING)
+
     def _limited(self, window: np.ndarray, span: slice) -> np.ndarray:
         missing = (self._before - span.start, span.stop + self._after - len(window))
-        peaks = true_peaks(np.pad(window, (missing, (0, 0))), _CEILING)
+        peaks = self._peaks(np.pad(window, (missing, (0, 0))))
         gains = np.empty(span.stop - span.start)
         _gains(peaks, self._shape, *self._release, self._state, gains)
         self.least_gain = min(self.least_gain, float(gains.min()))
@@ -83,3 +88,28 @@ class Limiter(Stage):
 
     def flush(self) -> np.ndarray:
         return self._advance(np.empty((0, self._channels)), last=True)
+
+
+class FullScale(Limiter):
+    """Acts only where a sample would be clipped, as when a clipped recording is denoised."""
+
+    def _limited(self, window: np.ndarray, span: slice) -> np.ndarray:
+        if not self._state[0] and window.max() <= LARGEST and window.min() >= -1:
+            return window[span]
+        return super()._limited(window, span)
+
+    def _peaks(self, frames: np.ndarray) -> np.ndarray:
+        sizes = np.maximum(frames / LARGEST, -frames).max(1)[PEAK_REACH:-PEAK_REACH]
+        return (_CEILING * 1.0001 * sizes * (sizes > 1)).astype(np.float32)
+
+    def flush(self) -> np.ndarray:
+        rest = super().flush()
+        if self.least_gain < 0.5:
+            warn(
+                f"its peaks were limited by up to {-20 * math.log10(self.least_gain):.0f} dB "
+                f"to fit under full scale. A float WAV ({flag('subtype', 'FLOAT')}) keeps them."
+            )
+        return rest
+
+    def reports(self, name: str) -> dict[str, Report]:
+        return {}

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from neuroekf_cli.errors import warn
-from neuroekf_cli.scoring.loudness import LoudnessMeter
+from neuroekf_cli.errors import flag, warn
+from neuroekf_cli.scoring.loudness import LoudnessMeter, lufs
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.finish.limiter import CEILING_DB, Limiter
-from neuroekf_cli.stages.protocol import Report, Setup, Stage
+from neuroekf_cli.stages.finish.passages import TARGET_LUFS
+from neuroekf_cli.stages.protocol import Coded, Report, Setup, Stage
 from neuroekf_cli.stages.settings import Loudness
 
 _CLOSE_ENOUGH, _WORTH_A_WARNING = 0.1, 0.5  # LU.
-_MOST_TRIALS = 5
+_MOST_LOST_DB = 15.0
+_MOST_TRIALS, _LAST_TRIALS = 5, 5
+_HIGHEST_PEAK_DB, _PEAK_MARGIN_DB = -1.05, 0.3
 _MOST_MAKE_UP_DB = 18.0  # For what the limiter takes. More would only crush the speech.
 
 
@@ -25,7 +28,8 @@ class LoudnessStage(Stage):
     def __init__(self, setup: Setup[Loudness]) -> None:
         self._setup, self._target = setup, setup.settings.lufs
         self._before, self._after = self._meter(), self._meter()
-        self._gain_db = 0.0
+        self._gain_db = self._trim_db = 0.0  # Before the limiter, and after it.
+        self._decoded: LoudnessMeter | None = None  # Of a lossy output, as a player gets it.
         self._limiter: Limiter | None = None  # None leaves the recording as it is.
         self.latency = self._limiter_after(0).latency
 
@@ -35,11 +39,38 @@ class LoudnessStage(Stage):
     def _limiter_after(self, gain_db: float) -> Limiter:
         return Limiter(self._setup.rate, self._setup.channels, 10 ** (gain_db / 20))
 
-    def _shortfall(self, recording: Iterable[np.ndarray], gain_db: float) -> float:
-        meter, limiter = self._meter(), self._limiter_after(gain_db)
-        for block in Chain({"limiter": limiter}, self._setup.channels).run(recording):
+    def _metered(self, blocks: Iterable[np.ndarray]) -> LoudnessMeter:
+        meter = self._meter()
+        for block in blocks:
             meter.add(block)
-        return self._target - (meter.loudness() or self._target)
+        return meter
+
+    def _limited(self, recording: Iterable[np.ndarray], gain_db: float) -> Iterator[np.ndarray]:
+        return Chain({"limiter": self._limiter_after(gain_db)}, self._setup.format).run(recording)
+
+    def _shortfall(self, recording: Iterable[np.ndarray], gain_db: float) -> float:
+        reached = self._metered(self._limited(recording, gain_db)).loudness()
+        return self._target - (reached or self._target)
+
+    def _fit_to_codec(self, recording: Iterable[np.ndarray], coded: Coded, most_db: float) -> None:
+        """A lossy codec moves the loudness and lifts the peaks, so the result is coded on trial.
+
+        Peaks are answered by a lower ceiling. The last trials mind only them.
+        """
+        for trial in range(_MOST_TRIALS + _LAST_TRIALS):
+            if self._decoded:
+                short = self._target - (self._decoded.loudness() or self._target)
+                over = (self._decoded.true_peak() or -math.inf) - _HIGHEST_PEAK_DB
+                short *= trial <= _MOST_TRIALS and (short < 0 or self._gain_db < most_db)
+                if abs(short) < 2 * _CLOSE_ENOUGH and over <= 0:
+                    return
+                lower = over + _PEAK_MARGIN_DB if over > 0 else 0
+                self._trim_db -= lower
+                if trial <= _MOST_TRIALS:
+                    self._gain_db = min(self._gain_db + 1.2 * (short + lower), most_db)
+            trim = 10 ** (self._trim_db / 20)
+            blocks = (trim * block for block in self._limited(recording, self._gain_db))
+            self._decoded = self._metered(coded(blocks))
 
     def _plain_gain(self, loudness: float) -> float:
         """Found in steps, since a gain moves quiet blocks across the gate at −70 LUFS."""
@@ -64,45 +95,72 @@ class LoudnessStage(Stage):
             slope = min(max((previous - short) / step, 0.1), 1.0)
         return gain_db
 
+    def _loudness_before(self) -> float | None:
+        """Speech counts even where all of it lies under the gate at −70 LUFS."""
+        if (loudness := self._before.loudness()) is not None:
+            return loudness
+        lift = -(self._before.true_peak() or 0)
+        loudness = self._before.loudness(lift)
+        return None if loudness is None else loudness - lift
+
+    def _holds_speech(self, loudness: float) -> bool:
+        """What the scene took for a voice does not count if the denoiser has taken it for noise."""
+        scene = self._setup.scene
+        if not scene.has_speech:
+            return False
+        main = scene[:]["main"]
+        voice = lufs(float(main[main > 0].min()) * self._setup.channels)
+        return loudness > min(voice, TARGET_LUFS) - _MOST_LOST_DB
+
     def measure(self, recording: Iterable[np.ndarray]) -> None:
         for block in recording:
             self._before.add(block)
-        loudness, peak = self._before.loudness(), self._before.true_peak()
+        loudness, peak = self._loudness_before(), self._before.true_peak()
         if loudness is None or peak is None:
             warn(
-                "it is too quiet (under -70 LUFS) or too short (under 0.4 s) for its loudness "
-                "to be measured, and was left at its level."
+                "it is silent or too short (under 0.4 s) for its loudness to be measured, "
+                "and was left at its level."
             )
             return
         gain_db = self._plain_gain(loudness)
-        if peak + gain_db > CEILING_DB:
-            gain_db = self._made_up(recording, gain_db)
-        self._gain_db, self._limiter = gain_db, self._limiter_after(gain_db)
+        if gain_db > 0 and not self._holds_speech(loudness):
+            warn(f"it holds no speech, so {flag('loudness')} has not raised it.")
+            return
+        limited = peak + gain_db > CEILING_DB
+        self._gain_db = self._made_up(recording, gain_db) if limited else gain_db
+        if self._setup.coded:
+            self._fit_to_codec(recording, self._setup.coded, gain_db + _MOST_MAKE_UP_DB)
+        self._limiter = self._limiter_after(self._gain_db)
 
     def process(self, block: np.ndarray) -> np.ndarray:
         block = self._limiter.process(block) if self._limiter else block.copy()
+        return self._trimmed(block)
+
+    def _trimmed(self, block: np.ndarray) -> np.ndarray:
+        block *= 10 ** (self._trim_db / 20)
         self._after.add(block)
         return block
 
     def flush(self) -> np.ndarray:
         if not self._limiter:
             return np.empty((0, self._setup.channels))
-        self._after.add(block := self._limiter.flush())
-        reached = self._after.loudness()
+        block = self._trimmed(self._limiter.flush())
+        reached = (self._decoded or self._after).loudness()
         if reached is not None and reached < self._target - _WORTH_A_WARNING:
             warn(
                 f"it reaches only {reached:.1f} LUFS with its peaks held at -1 dB. "
-                "Ask for a lower --loudness."
+                f"Ask for a lower {flag('loudness')}."
             )
         return block
 
     def report(self) -> Report:
+        after = self._decoded or self._after
         return {
-            "lufs_before": self._before.loudness(),
-            "lufs_after": self._after.loudness(),
+            "lufs_before": self._loudness_before(),
+            "lufs_after": after.loudness(),
             "true_peak_before": self._before.true_peak(),
-            "true_peak_after": self._after.true_peak(),
-            "gain_db": self._gain_db,
+            "true_peak_after": after.true_peak(),
+            "gain_db": self._gain_db + self._trim_db,
             "limited_db": 20 * math.log10(1 / self._limiter.least_gain) if self._limiter else 0.0,
         }
 

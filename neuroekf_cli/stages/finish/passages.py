@@ -1,15 +1,17 @@
 """Passages of even speech level, and the gains that bring them to one level.
 
-Time runs in steps of 64 ms. Voiced steps say where the passages are, and all steps how loud.
+Time runs in steps of 64 ms. Steps of speech say where the passages are, and all steps how loud.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from neuroekf_cli.compute.jit import kernel
+from neuroekf_cli.dsp.runs import runs
 from neuroekf_cli.scoring.loudness import lufs
 
 STEP_SECONDS = 0.064
@@ -17,15 +19,27 @@ TARGET_LUFS = -23.0
 MOST_SPREAD_DB = 20.0  # A voice further below the loudest talker is raised only by this much.
 _BACKGROUND_DB = 32.0  # And one this far below is not a talker.
 _BLOCK, _NEAR = 6, 4  # Steps.
+_EDGE = 0.03  # Of the loudest step nearby.
 _CREST_DB = 12.0  # No step comes out further above the target, whatever its passage.
-_SILENT = -70.0  # LUFS.
+_OTHER_CREST_DB = 0.0  # For a sound that is no speech, such as a bleep or a horn.
 _FORGETTING_DB = 0.1 * STEP_SECONDS  # Of the loudest talker's level, in each step.
-_FEWEST = 6  # Voiced steps. Under 0.4 s of speech has no level to speak of.
-_SUSTAINED = 16  # Voiced steps that make a talker, and not a shout.
+_FEWEST = 6  # Steps. Under 0.4 s of speech has no level to speak of.
+_SUSTAINED = 16  # Steps that make a talker, and not a shout.
 _CUT_IN_SPEECH, _CUT_IN_PAUSE, _PAUSE = 14.0, 7.0, 4  # What a new passage must earn, in nats.
 _CONSONANTS = 2  # Steps on each side of a vowel that belong to its word.
 _LINGER, _SINKING_DB = 10, 12 * STEP_SECONDS  # In a long pause a raised gain sinks back.
 _FASTEST_DB, _SETTLING_DB = 100 * STEP_SECONDS, 4 * STEP_SECONDS
+_BED = 16  # Music this near to speech is its bed, and goes with the speech's gain.
+
+
+class Steps(NamedTuple):
+    """Powers are K-weighted, and summed over channels."""
+
+    total: np.ndarray
+    voice: np.ndarray  # 0 without speech.
+    music: np.ndarray  # The level of the programme music, or 0.
+    main: np.ndarray  # The main voice's level, or 0.
+    spared: np.ndarray
 
 
 @kernel
@@ -62,11 +76,9 @@ def _level(powers: np.ndarray) -> float:
     return lufs(blocks[blocks > 0.1 * blocks.mean()].mean())
 
 
-def _spoken(powers: np.ndarray, voiced: np.ndarray) -> np.ndarray:
-    """The voiced steps, and those near one and about as loud, which a breath is not."""
-    vowels = np.pad(powers * voiced, _NEAR)
-    nearby = np.lib.stride_tricks.sliding_window_view(vowels, 2 * _NEAR + 1).max(1)
-    return (voiced > 0) | ((nearby > 0) & (powers > 0.1 * nearby))
+def _most_within(values: np.ndarray, steps: int) -> np.ndarray:
+    padded = np.pad(values, steps)
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * steps + 1).max(1)
 
 
 def _slewed(gains: np.ndarray, most: float) -> np.ndarray:
@@ -83,12 +95,14 @@ class Rider:
         self._loudest = -math.inf  # LUFS.
         self._resting = 0.0  # The loudest talker's gain, which long pauses get.
         self._last: float | None = None
+        self._held: float | None = None  # The gain of the kept stretch that is under way.
         self.least: float | None = None  # Of the gains that speech got.
         self.most: float | None = None
 
-    def _find_speech(self, powers: np.ndarray, voiced: np.ndarray) -> np.ndarray:
-        audible = powers > 10 ** (max(self._loudest - _BACKGROUND_DB, _SILENT) / 10)
-        at = np.flatnonzero(audible & _spoken(powers, audible * voiced))
+    def _find_speech(self, powers: np.ndarray) -> np.ndarray:
+        """Without a word's faint edges, or a breath beside it."""
+        background = 10 ** ((self._loudest - _BACKGROUND_DB) / 10)
+        at = np.flatnonzero(powers > np.maximum(background, _EDGE * _most_within(powers, _NEAR)))
         return at[:0] if len(at) < _FEWEST and self._loudest == -math.inf else at
 
     def _speech_gains(self, powers: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -101,7 +115,9 @@ class Rider:
             levels[part] = level = _level(powers[at[part.start] : at[part.stop - 1] + 1])
             if part.stop - part.start >= _SUSTAINED and level > self._loudest:
                 self._loudest, self._resting = level, TARGET_LUFS - level
-        loudest = max(levels.max(), TARGET_LUFS) if self._loudest == -math.inf else self._loudest
+        loudest = self._loudest
+        if loudest == -math.inf:
+            loudest = max(levels.max(), TARGET_LUFS - self._resting)
         return TARGET_LUFS - np.maximum(levels, loudest - MOST_SPREAD_DB)
 
     def _with_pauses(self, speech: np.ndarray, at: np.ndarray, steps: int) -> np.ndarray:
@@ -116,22 +132,37 @@ class Rider:
         worded = (distance <= _CONSONANTS + 1) & (abs(at[after] - at[before]) > 2 * _CONSONANTS)
         return np.where(worded, speech[nearest], paused)
 
-    def __call__(self, steps: np.ndarray, span: slice) -> np.ndarray:
-        """In dB, for `steps[span]`. The others are the past and the look-ahead.
-
-        A step is the K-weighted power of its speech, and 1 if that is voiced, or else 0.
+    def _hold(self, wanted: np.ndarray, steps: Steps, span: slice) -> None:
+        """Music alone and a spared stretch get one gain each, and the music no more than makes it
+        as loud as the speech.
         """
-        powers, voiced = steps.T
-        count = span.stop - span.start
+        alone = (steps.music > 0) & (_most_within(steps.voice, _BED) == 0)
+        held, self._held = self._held, None
+        for start, end in zip(*runs(alone | (steps.spared > 0)), strict=True):
+            gain = held if held is not None and start < span.start <= end else self._resting
+            if music := steps.music[start:end].max():
+                gain = min(gain, TARGET_LUFS - lufs(music))
+            wanted[start:end] = gain
+            if start < span.stop <= end:
+                self._held = gain
+
+    def __call__(self, steps: Steps, span: slice) -> np.ndarray:
+        """In dB, for the steps in `span`. The others are the past and the look-ahead."""
+        powers, count = steps.voice, span.stop - span.start
         self._loudest -= count * _FORGETTING_DB
-        if self._loudest == -math.inf and len(at := self._find_speech(powers, voiced)):
-            self._speech_gains(powers, at)  # Only a talker's level tells what is background.
-        at = self._find_speech(powers, voiced)
-        wanted = np.full(len(powers), min(self._resting, self._last or 0.0))
+        if self._loudest == -math.inf:
+            self._resting = TARGET_LUFS - lufs(steps.main[-1]) if steps.main[-1] else 0.0
+            if len(at := self._find_speech(powers)):
+                self._speech_gains(powers, at)  # Only a talker's level tells what is background.
+        at = self._find_speech(powers)
+        wanted = np.full(len(powers), self._resting)
         if len(at):
             wanted = self._with_pauses(self._speech_gains(powers, at), at, len(powers))
-            highest = TARGET_LUFS + _CREST_DB - 10 * np.log10(powers + 1e-300)
-            wanted = _slewed(np.minimum(wanted, highest), _FASTEST_DB)
+        if steps.main[-1]:
+            crest = np.where(_most_within(powers, _NEAR) + steps.music, _CREST_DB, _OTHER_CREST_DB)
+            wanted = np.minimum(wanted, TARGET_LUFS + crest - 10 * np.log10(steps.total + 1e-300))
+        self._hold(wanted, steps, span)
+        wanted = _slewed(wanted, _FASTEST_DB)
         # More speech may have changed the view. The fader gets there gently, unless it is too loud.
         behind = 0.0 if self._last is None else self._last - wanted[span.start - 1]
         pace = max(_SETTLING_DB, behind / 4, -behind / 10) * np.arange(1, count + 1)

@@ -12,8 +12,8 @@ from neuroekf_cli.stages.wrappers import EachChannel
 
 class Declick(Windowed):
     def __init__(self, rate: int) -> None:
-        super().__init__(hop_size(rate), size=96, context=4)
-        self._rate, self._clicks = rate, 0
+        super().__init__(rate, hop_size(rate), size=96, context=4)
+        self._clicks = 0
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
         clicks = find_clicks(window, self._rate)

@@ -6,6 +6,7 @@ import numpy as np
 
 from neuroekf_cli.errors import warn
 from neuroekf_cli.estimation.restoration import clipping
+from neuroekf_cli.scoring.clipping import CONTEXT, WINDOW, Detector, hop_size
 from neuroekf_cli.stages.protocol import Report, Setup
 from neuroekf_cli.stages.repair.windows import Windowed
 from neuroekf_cli.stages.wrappers import EachChannel
@@ -13,29 +14,20 @@ from neuroekf_cli.stages.wrappers import EachChannel
 
 class _Channel(Windowed):
     def __init__(self, rate: int) -> None:
-        super().__init__(clipping.hop_size(rate), size=96, context=5)
-        self._rate = rate
-        self._plateaus = {1: clipping.FULL_SCALE, -1: clipping.FULL_SCALE}
+        super().__init__(rate, hop_size(rate), WINDOW, CONTEXT)
+        self._detector = Detector(rate)
         self._mended = self._left = 0
 
-    def _clipped(self, window: np.ndarray, side: int) -> np.ndarray:
-        """A level once found also serves windows with too few clipped samples to show it."""
-        samples = side * window
-        found = clipping.find_plateau(samples)
-        low, high = self._plateaus[side] = found or self._plateaus[side]
-        clipped = (samples >= low) & (samples <= high)
-        # A lone sample at the level is a normalised peak, and louder ones mean that it has moved.
-        return clipped & bool(found or (clipped.sum() > 1 and samples.max() <= high))
-
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
-        sides = self._clipped(window, 1).astype(np.int8) - self._clipped(window, -1)
-        if not sides.any():
-            return window
+        samples, level, sides, leak = self._detector(window)
         hopeless = clipping.mostly_clipped(sides != 0, self._rate)
         sides[hopeless] = 0
         self._left += int(hopeless[span].sum())
-        self._mended += int(np.count_nonzero(sides[span]))
-        return clipping.restore_peaks(window, sides, self._rate) if sides.any() else window
+        self._mended += int(np.count_nonzero(((sides != 0) | (samples != window))[span]))
+        if not sides.any():
+            return samples
+        restored = clipping.restore_peaks(level, sides, self._rate)
+        return samples + clipping.tilted(restored - level, leak) if leak else restored
 
     def report(self) -> Report:
         return {"samples_mended": self._mended, "samples_left": self._left}

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from neuroekf_cli.dsp.noise import neighbourhood_mean
-from neuroekf_cli.dsp.stft import scene_power
-from neuroekf_cli.errors import SettingError
+from neuroekf_cli.dsp.stft import hop_size, scene_power
+from neuroekf_cli.errors import SettingError, flag
 from neuroekf_cli.estimation.restoration.room import RoomFilter
 from neuroekf_cli.networks.listener import Heard, Listener
 from neuroekf_cli.networks.spec import spec_of
@@ -76,30 +76,36 @@ class _Microphones:
         return spectra + wetness[:, None, None] * (dry - spectra)
 
 
-class Dereverb(Stage):
-    """`use_filter` and `use_gain` are there to measure each part alone."""
+class Drier:
+    """Dries what a `Listener` hears. `use_filter` and `use_gain` serve to measure each part."""
 
     def __init__(
-        self, setup: Setup[settings.Dereverb], use_filter: bool = True, use_gain: bool = True
+        self,
+        setup: Setup[settings.Settings],
+        most_db: float,
+        use_filter: bool = True,
+        use_gain: bool = True,
     ) -> None:
         assert setup.model
         if "dry" not in spec_of(setup.model).outputs:
             raise SettingError(
-                f"{setup.model.name}: this guide was trained without a dry voice, which --dereverb "
-                "needs. Leave --model out, or train it further."
+                f"{setup.model.name}: this guide was trained without a dry voice, which "
+                f"{flag('dereverb')} needs. Leave {flag('model')} out, or train it further."
             )
-        self._channels, self._floor = setup.channels, 10 ** (-setup.settings.db / 20)
-        self._listener = Listener(setup.model, setup.rate, setup.channels, setup.threads, lag=None)
-        self.latency, self.period = self._listener.latency, self._listener.period
-        self.history = 20 * setup.rate
-        self._bins, self._use_gain = min(_BINS, self._listener.stft.hop), use_gain
+        self._floor, self.history = 10 ** (-most_db / 20), 20 * setup.rate
+        self._bins, self._use_gain = min(_BINS, hop_size(setup.rate)), use_gain
         firsts = range(0, setup.channels, 2) if use_filter else ()
         self._pairs = {c: _Microphones(self._bins, min(2, setup.channels - c)) for c in firsts}
         self._energy_in = self._energy_out = 0.0
 
-    def _dried(self, heard: Heard) -> np.ndarray:
+    def __call__(
+        self, heard: Heard, denoised_to: np.ndarray | np.float32 | None = None
+    ) -> np.ndarray:
+        """`denoised_to` is a denoiser's least gain. What it holds there is noise, with no room."""
         gain = heard.dry / heard.voice
         wetness, dry = _wetness(heard, gain), heard.spectra.copy()
+        if denoised_to is not None:
+            gain += (1 - gain) * np.minimum(1, denoised_to / heard.voice)
         for first, pair in self._pairs.items():
             for at in range(0, len(dry), _STEP):
                 frames = slice(at, at + _STEP)
@@ -112,10 +118,26 @@ class Dereverb(Stage):
         dry += np.float32(self._floor) * (heard.spectra - dry)
         self._energy_in += float(scene_power(heard.spectra).sum())
         self._energy_out += float(scene_power(dry).sum())
-        return self._listener.stft.synthesise(dry)
+        return dry
+
+    def report(self) -> Report:
+        ratio = (self._energy_in + _TINY) / (self._energy_out + _TINY)
+        return {"removed_db": 10 * math.log10(ratio)}
+
+
+class Dereverb(Stage):
+    """With a guide of its own. The default denoiser lends a `Drier` its guide instead."""
+
+    def __init__(self, setup: Setup[settings.Dereverb], **parts: bool) -> None:
+        assert setup.model
+        self._channels, self._drier = setup.channels, Drier(setup, setup.settings.db, **parts)
+        self._listener = Listener(setup.model, setup.rate, setup.channels, setup.threads, lag=None)
+        self.latency, self.period = self._listener.latency, self._listener.period
+        self.history = self._drier.history
 
     def _joined(self, pieces: list[Heard]) -> np.ndarray:
-        return np.concatenate([np.empty((0, self._channels)), *map(self._dried, pieces)])
+        blocks = (self._listener.stft.synthesise(self._drier(heard)) for heard in pieces)
+        return np.concatenate([np.empty((0, self._channels)), *blocks])
 
     def process(self, block: np.ndarray) -> np.ndarray:
         return self._joined(self._listener.push(block))
@@ -124,8 +146,7 @@ class Dereverb(Stage):
         return self._joined(self._listener.flush())
 
     def report(self) -> Report:
-        ratio = (self._energy_in + _TINY) / (self._energy_out + _TINY)
-        return {"removed_db": 10 * math.log10(ratio)}
+        return self._drier.report()
 
 
 create = Dereverb

@@ -6,16 +6,22 @@ from abc import abstractmethod
 
 import numpy as np
 
+from neuroekf_cli.dsp import stft
 from neuroekf_cli.dsp.chunks import Chunker
-from neuroekf_cli.stages.protocol import Stage
+from neuroekf_cli.networks.windows import PERIOD
+from neuroekf_cli.stages.protocol import Report, Stage
 
 
 class Windowed(Stage):
     """Sizes are in hops, so that neighbouring windows fit the same frames where they overlap."""
 
-    def __init__(self, hop: int, size: int, context: int) -> None:
-        self._chunker = Chunker(size * hop, context * hop, context * hop)
+    def __init__(
+        self, rate: int, hop: int, size: int, context: int, past: int | None = None
+    ) -> None:
+        self._rate, self._places = rate, set[int]()
+        self._chunker = Chunker(size * hop, (past or context) * hop, context * hop)
         self.latency = (size + context) * hop
+        self._done = 0  # Frames before the span that is being mended.
         self._fade_out = np.linspace(1, 0, hop)
         self._overlap = np.empty(0)
 
@@ -31,6 +37,9 @@ class Windowed(Stage):
             # Two windows may mend a gap on their border differently, and a step would click.
             part[:count] += self._fade_out[:count] * (self._overlap - part[:count])
             self._overlap = mended[span.stop :][: len(self._fade_out)]
+            changed = self._done + np.flatnonzero(part != window[span])
+            self._places.update(np.unique(changed // self._rate).tolist())
+            self._done += len(part)
             parts.append(part)
         return np.concatenate(parts)[:, None]
 
@@ -39,3 +48,19 @@ class Windowed(Stage):
 
     def flush(self) -> np.ndarray:
         return self._advance(np.empty((0, 1)), last=True)
+
+    def reports(self, name: str) -> dict[str, Report]:
+        """With `places`: the middle of each second in which it changed something."""
+        return {name: self.report() | {"places": [at + 0.5 for at in sorted(self._places)]}}
+
+
+class OnDenoisersGrid(Windowed):
+    """Its windows start where the default method's do, so that a preview needs no longer lead-in.
+
+    Sizes are in eighths of that method's period, which is 3.6 s.
+    """
+
+    def __init__(self, rate: int, size: int, context: int, past: int | None = None) -> None:
+        eighth = PERIOD // 8 * stft.hop_size(rate)
+        super().__init__(rate, eighth // 4, 4 * size, 4 * context, 4 * (past or context))
+        self.period, self.history = size * eighth, (size + 1) * eighth

@@ -24,7 +24,7 @@ def local_power(samples: np.ndarray, rate: int) -> np.ndarray:
     return convolve(samples**2, taper / taper.sum())[half:-half]
 
 
-class Scene:
+class Surroundings:
     """One channel's window, in units of `scale`, the rms of its speech.
 
     The noise is taken for n(k) = Σ bᵢ·n(k−i) + w(k), where w is white with the variance `r`.

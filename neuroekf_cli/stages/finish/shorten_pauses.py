@@ -1,0 +1,26 @@
+"""`--shorten-pauses`: takes the middle out of each pause that is longer than asked."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neuroekf_cli.scoring.timeline import Span
+from neuroekf_cli.stages.finish.cutting import Cutting
+from neuroekf_cli.stages.protocol import Report, Setup
+from neuroekf_cli.stages.settings import Pauses
+
+
+class ShortenPauses(Cutting):
+    def __init__(self, setup: Setup[Pauses]) -> None:
+        super().__init__(setup)
+        self._half = setup.settings.seconds / 2
+
+    def _choose(self, sounds: np.ndarray, seconds: float) -> list[Span]:
+        return list(zip(sounds[:-1, 1] + self._half, sounds[1:, 0] - self._half, strict=True))
+
+    def report(self) -> Report:
+        cut = sum((end - start for start, end in self.cuts), 0.0)
+        return {"pauses_shortened": len(self.cuts), "seconds_cut": cut}
+
+
+create = ShortenPauses

@@ -1,0 +1,50 @@
+"""`--dehum`: subtracts mains hum from each channel, and changes no sample where there is none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neuroekf_cli.dsp.runs import holding
+from neuroekf_cli.estimation.restoration.hum import find_hums
+from neuroekf_cli.stages import settings
+from neuroekf_cli.stages.protocol import Report, Setup
+from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
+from neuroekf_cli.stages.wrappers import EachChannel
+
+
+class _Channel(OnDenoisersGrid):
+    def __init__(self, rate: int) -> None:
+        super().__init__(rate, size=16, context=8, past=16)
+        self._seconds, self._cycles = 0.0, 0.0
+
+    def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
+        if not (hums := list(find_hums(window, self._rate))):
+            return window
+        mended, end = window.copy(), min(len(window), span.stop + len(self._fade_out))
+        for hum in hums:
+            seconds = hum.length(span.start, span.stop) / self._rate
+            self._seconds += seconds
+            self._cycles += seconds * hum.hertz
+            mended[span.start : end] -= hum.samples(span.start, end)
+        return np.where(_muted(window), window, mended)
+
+    def report(self) -> Report:
+        hertz = self._cycles / self._seconds if self._seconds else None
+        return {"hertz": hertz, "seconds": self._seconds}
+
+
+def _muted(window: np.ndarray) -> np.ndarray:
+    """Digital silence holds no hum, however brief it is, and subtracting would put some there."""
+    return holding(window == 0, window == 0, 16)
+
+
+class Dehum(EachChannel):
+    def __init__(self, setup: Setup) -> None:
+        super().__init__([_Channel(setup.rate) for _ in range(setup.channels)])
+        self._unasked = isinstance(setup.settings, settings.Unasked)
+
+    def reports(self, name: str) -> dict[str, Report]:
+        return {} if self._unasked and not self.report()["seconds"] else super().reports(name)
+
+
+create = Dehum

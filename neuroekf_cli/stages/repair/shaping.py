@@ -1,0 +1,63 @@
+"""A stage that scales each frame's spectrum, by gains chosen from the band powers around it."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from neuroekf_cli.dsp import stft
+from neuroekf_cli.dsp.blocks import FrameQueue, pieces
+from neuroekf_cli.dsp.chunks import Chunker
+from neuroekf_cli.stages.protocol import Setup, Stage
+
+
+class Shaping(Stage):
+    """All channels get the same gains. Only the change is resynthesised, so 0 dB is exact.
+
+    The bands lie between `edges`, in hertz. `size`, `past` and `ahead` count frames of 16 ms.
+    """
+
+    def __init__(
+        self, setup: Setup, edges: Sequence[float], size: int, past: int, ahead: int
+    ) -> None:
+        self._scene, self._rate, self._channels = setup.scene, setup.rate, setup.channels
+        self._measuring, self._stft = (stft.Stft(*setup.format[:2], np.float32) for _ in range(2))
+        self._hop = hop = self._stft.hop
+        self.hertz = np.fft.rfftfreq(2 * hop, 1 / setup.rate)
+        bands = np.searchsorted(edges, self.hertz, "right") - 1
+        self._bands = (bands[:, None] == np.arange(len(edges) - 1)) / hop
+        self._chunker, self._frames = Chunker(size, past, ahead), 0
+        self._unshaped, self._waiting = FrameQueue(setup.channels), FrameQueue(setup.channels)
+        self.latency, self.period = (size + ahead + 2) * hop, size * hop
+        self.history = (past + size) * hop
+
+    @abstractmethod
+    def _gains(self, powers: np.ndarray, seconds: np.ndarray, span: slice) -> np.ndarray:
+        """(frames of `span`, bins), from the power (frames, bands) at each of these times."""
+
+    def _shaped(self, powers: np.ndarray, span: slice) -> np.ndarray:
+        seconds = (self._frames - span.start + np.arange(len(powers))) * (self._hop / self._rate)
+        gains = self._gains(powers, seconds, span)
+        self._frames += len(gains)
+        block = self._unshaped.take(min(len(gains) * self._hop, self._unshaped.frames))
+        spectra = self._stft.analyse(
+            np.pad(block, ((0, len(gains) * self._hop - len(block)), (0, 0)))
+        )
+        change = self._stft.synthesise(spectra * (gains - 1).astype(np.float32)[:, None])
+        change = change[: self._waiting.frames]
+        return self._waiting.take(len(change)) + change
+
+    def _advance(self, block: np.ndarray, last: bool) -> list[np.ndarray]:
+        self._unshaped.put(block)
+        self._waiting.put(block)
+        powers = stft.scene_power(self._measuring.analyse(block, last)) @ self._bands / 2
+        return [self._shaped(*chunk) for chunk in self._chunker.push(powers, last)]
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        parts = (part for piece in pieces(block) for part in self._advance(piece, last=False))
+        return np.concatenate([block[:0], *parts])
+
+    def flush(self) -> np.ndarray:
+        return np.concatenate(self._advance(np.empty((0, self._channels)), last=True))

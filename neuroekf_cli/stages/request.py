@@ -1,0 +1,276 @@
+"""What a user asked for, checked once for the command and for Python."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neuroekf_cli import limits
+from neuroekf_cli.errors import NeuroEKFError, SettingError, flag
+from neuroekf_cli.io.model_file import ModelFile
+from neuroekf_cli.networks.shipped import shipped_model
+from neuroekf_cli.networks.spec import spec_of
+from neuroekf_cli.scene.reading import FOREGROUND
+from neuroekf_cli.scoring.timeline import Span
+from neuroekf_cli.stages.registry import (
+    DEFAULT_METHOD,
+    LIVE_METHOD,
+    METHOD_FOR_STRUCTURE,
+    METHODS,
+    MUSIC,
+    PRESETS,
+    STEPS,
+    Method,
+    Preset,
+)
+from neuroekf_cli.stages.settings import Settings
+
+OF_TRACKS = ("mixdown", "debleed", "align")
+_FIRST_GUIDES_LIMIT = 30.0
+
+
+def checked_span(name: str, given: Any) -> Span:
+    try:
+        start, end = map(float, given)
+        if 0 <= start < end < 1e9:
+            return start, end
+    except (TypeError, ValueError):
+        pass
+    raise SettingError(f"{flag(name)} must be (start, end) in seconds, and end after it starts.")
+
+
+def _choose_method(name: str | None, model: ModelFile | None) -> Method:
+    if name is not None and name not in METHODS:
+        raise SettingError(f"There is no method '{name}'. Use one of: {', '.join(METHODS)}.")
+    if model is None:
+        return METHODS[name or DEFAULT_METHOD]
+    natural = METHOD_FOR_STRUCTURE.get(model.structure)
+    if natural is None:
+        raise NeuroEKFError(
+            f"{model.name}: a model of the structure {model.structure!r} cannot denoise. "
+            "Use identify's nar, ar or direct, or a model from train."
+        )
+    method = METHODS[name or natural]
+    if model.structure not in method.structures:
+        raise NeuroEKFError(
+            f"{model.name}: {method.name} cannot use a {model.structure} model. "
+            f"Leave out {flag('model')}, or use {flag('method', natural)}."
+        )
+    return method
+
+
+def _choose_preset(name: str | None) -> Preset:
+    if name is not None and name not in PRESETS:
+        raise SettingError(f"There is no preset '{name}'. Use one of: {', '.join(PRESETS)}.")
+    return Preset("", {}) if name is None else PRESETS[name]
+
+
+def _choose_steps(
+    preset: Preset, given: Mapping[str, float | bool | None], automatic: bool
+) -> dict[str, Settings]:
+    """None leaves a step to the preset, False turns it off, and True takes its default."""
+    if unknown := given.keys() - STEPS.keys():
+        raise TypeError(f"unexpected keyword argument '{min(unknown)}'")
+    chosen = {}
+    for name, step in STEPS.items():
+        value = preset.steps.get(name) if given.get(name) is None else given[name]
+        if value is None:
+            if automatic and step.unasked:
+                chosen[name] = step.unasked
+        elif isinstance(value, bool | np.bool_) or (step.value is None and value in (0, 1)):
+            if value:
+                chosen[name] = step.settings()
+        elif step.value is None:
+            raise SettingError(f"{flag(name)} must be True or False.")
+        elif number := step.value.parse(value, flag(name, value)):  # By 0 dB is not at all.
+            chosen[name] = step.settings(**{step.value.attribute: number})
+    return chosen
+
+
+def _choose_limit(
+    asked: float | None, method: Method, model: ModelFile | None
+) -> tuple[float | None, bool]:
+    """The most reduction, and whether it adapts to the noise."""
+    if asked is not None:
+        return None if asked == math.inf else asked, False
+    if method.limit_adapts and model and not spec_of(model).removes_faint_noise:
+        return _FIRST_GUIDES_LIMIT, False
+    return method.max_reduction, method.limit_adapts
+
+
+def _check_isolation(method: Method, model: ModelFile | None, limit: float | None) -> None:
+    if not method.isolates:
+        raise SettingError(
+            f"{method.name} cannot tell near talkers from distant ones. "
+            f"Leave out {flag('isolate')}, or use {DEFAULT_METHOD} or {LIVE_METHOD}."
+        )
+    if model and not spec_of(model).isolates:
+        raise SettingError(
+            f"{model.name}: this guide was not trained to isolate the near talkers. "
+            f"Leave out {flag('isolate')} or {flag('model')}, or train it further."
+        )
+    if limit == 0:
+        raise SettingError(
+            f"{flag('isolate')} is part of denoising, which {flag('max_reduction', 0)} turns off."
+        )
+
+
+def _choose_music(asked: str | None, method: Method) -> str:
+    if asked is not None and asked not in MUSIC:
+        raise SettingError(f"{flag('music')} must be one of: {', '.join(MUSIC)}.")
+    return asked or ("auto" if method.reads_scene else "remove")
+
+
+@dataclass(frozen=True)
+class Request:
+    """Checked, and good for any number of recordings. It can be sent to a worker."""
+
+    method: Method
+    settings: Settings
+    max_reduction: float | None
+    limit_adapts: bool  # `max_reduction` is reached only under loud noise.
+    lag_ms: float | None
+    own_model: ModelFile | None
+    noise_var: float | None
+    separate_channels: bool
+    music: str
+    spare: tuple[Span, ...]
+    isolate: bool
+    preset: str | None
+    steps: Mapping[str, Settings]  # Those that are on, in their order.
+    mono: bool = False
+    mixdown: bool = False
+    debleed: bool = False
+    align: bool = False
+
+    @classmethod
+    def checked(
+        cls,
+        method: str | None = None,
+        model: ModelFile | None = None,
+        *,
+        settings: Mapping[str, Any] | None = None,
+        max_reduction: float | None = None,
+        lag: float | None = None,
+        noise_var: float | None = None,
+        has_noise: bool = False,
+        separate_channels: bool = False,
+        music: str | None = None,
+        spare: Sequence[Span] = (),
+        isolate: bool | None = None,
+        preset: str | None = None,
+        mono: bool | None = None,
+        mixdown: bool = False,
+        debleed: bool = False,
+        align: bool = False,
+        **steps: float | bool | None,
+    ) -> Request:
+        chosen, base = _choose_method(method, model), _choose_preset(preset)
+        if max_reduction is not None and not max_reduction >= 0:
+            raise SettingError(f"{flag('max_reduction')} is in dB, and must be 0 or more.")
+        if lag is not None and chosen.lag_ms is None:
+            raise SettingError(f"{chosen.name} has no smoother. Leave out {flag('lag')}.")
+        if lag is not None and not 0 <= lag <= limits.MAX_LAG_MS:
+            raise SettingError(f"{flag('lag')} must be from 0 to {limits.MAX_LAG_MS:g} ms.")
+        if noise_var is not None and not 0 < noise_var <= limits.MAX_SAMPLE**2:
+            raise SettingError(
+                f"{flag('noise_var')} must be a variance above 0, with full scale at 1."
+            )
+        if noise_var is not None and has_noise:
+            raise SettingError(f"Give {flag('noise')} or {flag('noise_var')}, not both.")
+        if mixdown and debleed:
+            raise SettingError(
+                f"{flag('mixdown')} takes the bleed out too, and {flag('debleed')} keeps the "
+                "tracks apart. Give one of them."
+            )
+        asked = base.max_reduction if max_reduction is None else max_reduction
+        isolate = base.isolate if isolate is None else bool(isolate)
+        if isolate:
+            _check_isolation(chosen, model, asked)
+        return cls(
+            chosen,
+            chosen.settings.parsed(settings or {}, chosen.name),
+            *_choose_limit(asked, chosen, model),
+            chosen.lag_ms if lag is None else lag,
+            model,
+            noise_var,
+            separate_channels,
+            _choose_music(music, chosen),
+            tuple(checked_span("spare", span) for span in spare),
+            isolate,
+            preset,
+            _choose_steps(base, steps, chosen.reads_scene and asked != 0),
+            mono=base.mono if mono is None else bool(mono),
+            mixdown=bool(mixdown),
+            debleed=bool(debleed),
+            align=bool(align),
+        )
+
+    @property
+    def tracks_flag(self) -> str | None:
+        """The flag by which the inputs are the tracks of one recording, if any."""
+        return next((flag(name, True) for name in OF_TRACKS if getattr(self, name)), None)
+
+    @property
+    def scene_music(self) -> str:
+        """What the scene's analysis takes for programme."""
+        return FOREGROUND if self.isolate and self.music == "auto" else self.music
+
+    @property
+    def model(self) -> ModelFile | None:
+        shipped = self.method.shipped
+        return self.own_model or (shipped_model(shipped) if shipped else None)
+
+    @property
+    def guide(self) -> ModelFile:
+        """The user's, if the default method has been given one."""
+        default = METHODS[DEFAULT_METHOD]
+        assert default.shipped
+        return (self.method == default and self.own_model) or shipped_model(default.shipped)
+
+    @property
+    def denoises(self) -> bool:
+        return self.max_reduction != 0
+
+    @property
+    def denoiser_dries(self) -> bool:
+        """It does the work of --dereverb too, so that the guide runs once for both."""
+        return "dereverb" in self.steps and self.denoises and self.method.name == DEFAULT_METHOD
+
+    @property
+    def needs_scene(self) -> bool:
+        if any(STEPS[name].reads_scene for name in self.steps):
+            return True
+        keeps_music = self.music != "remove" and (self.denoises or bool(self.steps))
+        return keeps_music or (self.denoises and self.method.reads_scene)
+
+    def _step_value(self, name: str) -> float | bool | None:
+        settings, value = self.steps.get(name), STEPS[name].value
+        if value is None:
+            return settings is not None
+        return getattr(settings, value.attribute) if settings else None
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "method": self.method.name,
+            "model_sha256": self.model.sha256 if self.model else None,
+            "settings": {
+                "max_reduction": self.max_reduction,
+                "limit_adapts": self.limit_adapts,
+                "lag": self.lag_ms,
+                "noise_var": self.noise_var,
+                "separate_channels": self.separate_channels,
+                "music": self.music,
+                "spare": [list(span) for span in self.spare],
+                "isolate": self.isolate,
+                "mono": self.mono,
+                **{name: getattr(self, name) for name in OF_TRACKS},
+                "set": self.settings.describe(),
+                "preset": self.preset,
+                **{name: self._step_value(name) for name in STEPS},
+            },
+        }

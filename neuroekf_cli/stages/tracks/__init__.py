@@ -1,0 +1,1 @@
+"""The microphones of one recording, read as the channels of one stream."""

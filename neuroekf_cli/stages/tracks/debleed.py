@@ -1,0 +1,51 @@
+"""The stage that takes the other talkers out of each microphone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neuroekf_cli.dsp.chunks import Chunker
+from neuroekf_cli.estimation.tracks.bleed import CHUNK, CONTEXT, Microphone, Separator
+from neuroekf_cli.stages.protocol import Report, Stage
+from neuroekf_cli.stages.tracks.owned import Turns
+from neuroekf_cli.stages.tracks.recording import Recording
+
+
+class Debleed(Stage):
+    def __init__(self, recording: Recording) -> None:
+        microphones = []
+        for track, columns in zip(recording.tracks, recording.columns, strict=True):
+            lead = track.fold.lead if track.fold and columns.stop - columns.start > 1 else 0
+            microphones.append(Microphone(columns, columns.start + lead, not track.is_music))
+        rate, self._channels, _ = recording.format
+        self._separator = Separator(rate, microphones, recording.seating, recording.placing.apart)
+        hop = self._separator.hop
+        self._chunker = Chunker(CHUNK * hop, CONTEXT * hop, CONTEXT * hop)
+        self._fade, self._overhang = np.linspace(1, 0, hop)[:, None], np.empty((0, self._channels))
+        powers = np.nan_to_num(10 ** (recording.seating.owners_db / 10))
+        self.turns = [Turns(hop / rate, float(power)) for power in powers]
+        self.latency = (CHUNK + CONTEXT) * hop
+
+    def _cleaned(self, window: np.ndarray, span: slice) -> np.ndarray:
+        """Two windows may judge their border differently, so one fades into the next."""
+        bleed, talking = self._separator(window, span)
+        bleed, first = bleed[span.start :], span.start // self._separator.hop
+        for turns, marks in zip(self.turns, talking, strict=True):
+            turns.marks += marks[first : first + CHUNK].tobytes()
+        length, count = span.stop - span.start, len(self._overhang)
+        bleed[:count] += self._fade[:count] * (self._overhang - bleed[:count])
+        self._overhang = bleed[length:][: len(self._fade)].copy()
+        return window[span] - bleed[:length]
+
+    def _advance(self, block: np.ndarray, last: bool) -> np.ndarray:
+        chunks = self._chunker.push(block, last)
+        return np.concatenate([block[:0], *(self._cleaned(*chunk) for chunk in chunks)])
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        return self._advance(block, last=False)
+
+    def flush(self) -> np.ndarray:
+        return self._advance(np.empty((0, self._channels)), last=True)
+
+    def reports(self, name: str) -> dict[str, Report]:
+        return {}
