@@ -6,7 +6,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
 from importlib.util import find_spec
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class NeuroEKFError(ValueError):
@@ -17,12 +22,43 @@ class SettingError(NeuroEKFError):
     """A wrong option value, whatever the input. The command line exits with status 2."""
 
 
+class OutOfRange(NeuroEKFError):
+    """A stretch that the recording turns out not to reach."""
+
+
 class NeuroEKFWarning(UserWarning):
     """The work went on, but something about the input deserves a look."""
 
 
 # Unlike `warnings.catch_warnings`, this keeps the files of a threaded worker apart.
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+
+_in_python: ContextVar[bool] = ContextVar("in_python", default=False)
+
+
+def flag(name: str, value: object = None) -> str:
+    """An option as the reader of a message writes it: `--lag 2`, or in Python `lag=2`."""
+    if _in_python.get():
+        return f"`{name}`" if value is None else f"{name}={value!r}"
+    words = name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"--{'' if value else 'no-'}{words}"
+    return f"--{words}" if value is None else f"--{words} {value}"
+
+
+def for_programs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Every public function wears this, so that its messages name arguments."""
+
+    @wraps(function)
+    def called(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        token = _in_python.set(True)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _in_python.reset(token)
+
+    return called
 
 
 def _warn_program(message: str) -> None:

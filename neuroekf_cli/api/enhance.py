@@ -3,40 +3,41 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neuroekf_cli import limits
 from neuroekf_cli.api.arrays import as_frames, as_rate, shaped_like
-from neuroekf_cli.api.messages import for_programs
 from neuroekf_cli.api.models import Model, file_of
-from neuroekf_cli.errors import NeuroEKFError
-from neuroekf_cli.stages.chain import Chain
-from neuroekf_cli.stages.options import Options, measure_noise
+from neuroekf_cli.errors import NeuroEKFError, for_programs
+from neuroekf_cli.stages.assembly import Occasion, assemble
+from neuroekf_cli.stages.noise_sample import measure_noise
+from neuroekf_cli.stages.protocol import Format
+from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.warm_up import warm_up
 
 
-def checked_options(
-    *,
-    method: str | None = None,
-    model: Model | str | os.PathLike[str] | None = None,
-    **given: Any,
-) -> Options:
-    """Whatever is no other option must be a stage."""
-    others = ("settings", "max_reduction", "lag", "noise_var", "has_noise", "separate_channels")
-    named = {name: given.pop(name) for name in (*others, "preset") if name in given}
-    return Options.checked(method, file_of(model), **named, steps=given)
+def checked_request(
+    *, method: str | None = None, model: Model | str | os.PathLike[str] | None = None, **given: Any
+) -> Request:
+    return Request.checked(method, file_of(model), **given)
 
 
-def _chain_maker(
-    rate: int, channels: int, noise: ArrayLike | None = None, **options: Any
-) -> Callable[[], Chain]:
-    chosen = checked_options(has_noise=noise is not None, **options)
+def _prepared(
+    rate: int, noise: ArrayLike | None = None, **options: Any
+) -> tuple[Request, Occasion]:
+    request = checked_request(has_noise=noise is not None, **options)
     sample = None if noise is None else measure_noise([as_frames(noise, "noise")], rate)
-    return partial(chosen.create, rate, channels, sample)
+    return request, Occasion(noise=sample)
+
+
+def _shaped(result: np.ndarray, like: ArrayLike) -> np.ndarray:
+    shaped = shaped_like(result, like)
+    return shaped if shaped.shape[1:] == np.shape(like)[1:] else shaped[:, 0]
 
 
 class Stream:
@@ -44,8 +45,9 @@ class Stream:
 
     The options are those of `neuroekf enhance`: `max_reduction` in dB, `lag` in milliseconds,
     `noise` an array of noise alone at the same rate, and `settings` the `--set` keys.
-    `stages` are `declip`, `declick` and `level` (True), `dereverb` (dB) and `loudness` (LUFS).
-    False takes one out of a `preset`.
+    `spare` is a list of (start, end) in seconds.
+    `stages` are those of `neuroekf methods`: True, or a number as for `loudness` (LUFS).
+    False takes one out of a `preset`. With `mono`, several channels give (frames,).
 
     All compiling and loading happens here, so make the stream before the audio starts.
     """
@@ -65,12 +67,15 @@ class Stream:
         separate_channels: bool = False,
         settings: Mapping[str, Any] | None = None,
         preset: str | None = None,
+        music: str | None = None,
+        spare: Sequence[tuple[float, float]] = (),
+        isolate: bool | None = None,
+        mono: bool | None = None,
         **stages: float | bool | None,
     ) -> None:
         rate = as_rate(rate)
-        make = _chain_maker(
+        request, occasion = _prepared(
             rate,
-            channels,
             noise,
             method=method,
             model=model,
@@ -80,17 +85,26 @@ class Stream:
             separate_channels=separate_channels,
             settings=settings,
             preset=preset,
+            music=music,
+            spare=spare,
+            isolate=isolate,
+            mono=mono,
             **stages,
         )
-        warm_up(make(), rate, channels)
-        self._chain, self._channels = make(), channels
+        if request.tracks_flag:
+            raise NeuroEKFError(
+                f"{request.tracks_flag} needs the whole recording. Use enhance or enhance_file."
+            )
+        taken, self._channels = Format(rate, channels), channels
+        warm_up(assemble(replace(request, spare=()), taken, occasion).chain)
+        self._chain = assemble(request, taken, occasion).chain
         self._queue: np.ndarray | None = None  # What `delayed` has yet to hand out.
         self._last = np.empty(0 if channels == 1 else (0, channels))
         self._ended = False
 
     @property
     def latency(self) -> int:
-        """The most frames that `process` holds back. With `loudness` that is all of them."""
+        """The most frames that `process` holds back. With `loudness` or `mono`, all of them."""
         return self._chain.latency
 
     @property
@@ -112,14 +126,16 @@ class Stream:
         """The frames that are ready, which may be none."""
         if self._queue is not None:
             raise NeuroEKFError("use process() or delayed() on one stream, not both.")
-        return shaped_like(self._advance(block), block)
+        return _shaped(self._advance(block), block)
 
     @for_programs
     def delayed(self, block: ArrayLike) -> np.ndarray:
         """For an audio callback: as many frames as came in, exactly `latency` frames late."""
         if self._queue is None:
-            if self._chain.stores:
-                raise NeuroEKFError("loudness needs the whole recording. Give loudness=False.")
+            if storing := [name for name, stage in self._chain.stages.items() if stage.measures]:
+                raise NeuroEKFError(
+                    f"{storing[-1]} needs the whole recording. Give {storing[-1]}=False."
+                )
             self._queue = np.zeros((self.latency, self._channels))
         if len(ready := self._advance(block)):
             self._queue = np.concatenate([self._queue, ready])
@@ -134,12 +150,29 @@ class Stream:
         self._ended, rest = True, self._chain.flush()
         if self._queue is not None:
             rest = np.concatenate([self._queue, rest])
-        return shaped_like(rest, self._last)
+        return _shaped(rest, self._last)
 
 
 @for_programs
-def enhance(samples: ArrayLike, rate: int, **options: Any) -> np.ndarray:
-    """The denoised signal, in the same shape and scale. `options` are those of `Stream`."""
-    frames = as_frames(samples, "samples")
-    chain = _chain_maker(as_rate(rate), frames.shape[1], **options)()
-    return shaped_like(chain.run_array(frames), samples)
+def enhance(
+    samples: ArrayLike | Sequence[ArrayLike], rate: int | Sequence[int], **options: Any
+) -> Any:
+    """The denoised signal, in the same shape and scale. `options` are those of `Stream`.
+
+    With `mixdown`, `debleed` or `align`, the channels are the tracks of one recording. They may
+    also come as a list of arrays, with a list of rates. `mixdown` returns their mix at the highest
+    rate, and the other two return the tracks.
+    """
+    rates = list(rate) if isinstance(rate, Sequence) else [rate]
+    highest = max(map(as_rate, rates), default=limits.MIN_RATE)
+    request, occasion = _prepared(highest, **options)
+    if request.tracks_flag:
+        from neuroekf_cli.api.tracks import enhance_tracks
+
+        return enhance_tracks(samples, rate, request, occasion)
+    if len(rates) != 1:
+        raise NeuroEKFError("several rates are for several tracks. Give one, or mixdown=True.")
+    array = np.asarray(samples)
+    frames = as_frames(array, "samples")
+    chain = assemble(request, Format(highest, frames.shape[1]), occasion).chain
+    return _shaped(chain.run_array(frames), array)

@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 
 from neuroekf_cli import limits
 from neuroekf_cli.api.arrays import as_frames, as_rate, shaped_like
-from neuroekf_cli.api.messages import for_programs
-from neuroekf_cli.errors import NeuroEKFError, SettingError, about, warn
+from neuroekf_cli.errors import NeuroEKFError, SettingError, about, flag, for_programs, warn
 
 if TYPE_CHECKING:
-    from neuroekf_cli.io.text.state_space import StateSpace
+    from neuroekf_cli.estimation.kalman.state_space import StateSpace
 
 _BLOCK = 1 << 18
 
@@ -65,7 +64,9 @@ def lms(
     drift: float | None = None,
 ) -> Filtered:
     """Cancel what `reference` explains, or without one, hum. With no `rate` it is a series."""
-    from neuroekf_cli.estimation.adaptive.canceller import Cancellers, Settings
+    from neuroekf_cli.api.cancellers import cancellers_for
+    from neuroekf_cli.estimation.adaptive.canceller import Settings
+    from neuroekf_cli.estimation.adaptive.reference import channel_weights
 
     settings = Settings.chosen(
         algorithm,
@@ -85,7 +86,9 @@ def lms(
     if len(d) - len(x) > (rate or 0) // 1000:
         warn(f"reference is {len(d) - len(x)} samples shorter than primary. Silence was added.")
     x = np.pad(x, ((0, max(0, len(d) - len(x))), (0, 0)))
-    cancellers = Cancellers(settings, rate, d.shape[1], line=reference is None)
+    if reference is not None and x.shape[1] > 1:
+        x = x @ channel_weights(d, x, rate)
+    cancellers = cancellers_for(settings, rate, d.shape[1], line=reference is None)
     spans = (slice(at, min(at + _BLOCK, len(d))) for at in range(0, len(d), _BLOCK))
     blocks = [cancellers.process(d[span], x[span])[0] for span in spans]
     blocks.append(cancellers.process(d[:0], x[len(d) :], last=True)[0])
@@ -128,8 +131,7 @@ def wiener(
 
 
 def _model(model: str | os.PathLike[str] | Mapping[str, Any]) -> StateSpace | str:
-    from neuroekf_cli.estimation.kalman import named
-    from neuroekf_cli.io.text import state_space
+    from neuroekf_cli.estimation.kalman import named, state_space
 
     if isinstance(model, Mapping):
         with about("model"):
@@ -154,14 +156,27 @@ def _rows(values: ArrayLike, name: str, columns: int | None, gaps: bool = False)
     return rows
 
 
-def _seconds(time: ArrayLike, count: int) -> np.ndarray:
-    times = np.asarray(time)
-    if times.dtype.kind in "mM":
-        times = (times - times[:1]) / np.timedelta64(1, "s")
-    seconds = _rows(times, "time", 1)[:, 0]
-    if len(seconds) != count:
-        raise NeuroEKFError(f"time has {len(seconds)} values. It needs {count}, one for each row.")
-    return seconds
+def _seconds(time: ArrayLike, form: str | None, count: int) -> np.ndarray:
+    from neuroekf_cli.io.text import times
+
+    given, place = np.atleast_1d(time), "time[{}]".format
+    if len(given) != count:
+        raise NeuroEKFError(f"time has {len(given)} values. It needs {count}, one for each row.")
+    if given.dtype.kind in "mM":
+        return _rows((given - given[:1]) / np.timedelta64(1, "s"), "time", 1)[:, 0]
+    if given.dtype.kind in "UO" and given.ndim == 1:
+        return times.parse([str(cell).strip() for cell in given], form, "", place)[0]
+    values = _rows(given, "time", 1)[:, 0]
+    first = str(given.flat[0]).removesuffix(".0") if not (values % 1).any() else str(values[0])
+    form = form or times.form_of_numbers(values, first, "", place)
+    if form == "s":
+        return values
+    cells = [str(number) for number in given.ravel().tolist()]
+    if "%f" not in form:
+        cells = [cell.removesuffix(".0") for cell in cells]
+    if form.startswith("%H%M%S"):  # A number has lost the zeros of the small hours.
+        cells = ["0" * (6 - len(cell.partition(".")[0])) + cell for cell in cells]
+    return times.parse(cells, form, "", place)[0]
 
 
 @for_programs
@@ -170,6 +185,7 @@ def kalman(
     model: str | os.PathLike[str] | Mapping[str, Any],
     *,
     time: ArrayLike | None = None,
+    time_format: str | None = None,
     control: ArrayLike | None = None,
     smooth: bool = False,
     gate: float | None = None,
@@ -178,7 +194,7 @@ def kalman(
     em_iterations: int = 500,
     solver: str = "direct",
 ) -> Tracked:
-    """Track a state. NaN marks a missing measurement, and `time` is seconds or datetime64.
+    """Track a state. NaN marks a missing measurement, and `time` is numbers, stamps or datetime64.
 
     `model` is "level", "velocity", "acceleration", a TOML file, or a dictionary with its keys.
     """
@@ -191,9 +207,15 @@ def kalman(
     steps = None
     if time is not None:
         continuous = not matrices or matrices.continuous
-        steps = timing.steps_between(_seconds(time, len(z)), continuous, "time[{}]".format)
+        steps = timing.steps_between(
+            _seconds(time, time_format, len(z)), continuous, "time[{}]".format
+        )
+    elif time_format:
+        raise SettingError(f"{flag('time_format')} describes {flag('time')}. Give that too.")
     elif matrices and matrices.continuous:
-        raise NeuroEKFError("the model is continuous, so it needs --time. Give each row's.")
+        raise NeuroEKFError(
+            f"the model is continuous, so it needs {flag('time')}. Give each row's."
+        )
     count = tracking.control_columns(chosen, control is not None)
     u = None if control is None else _rows(control, "control", count)
     found = tracking.track(

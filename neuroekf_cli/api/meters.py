@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from neuroekf_cli.errors import missing_extra
-from neuroekf_cli.networks.speech_share import SpeechShareMeter
+from neuroekf_cli.scene.shares import SceneMeter
 from neuroekf_cli.scoring import dnsmos
 from neuroekf_cli.scoring.alignment import Recording
 from neuroekf_cli.scoring.assessment import Meter
@@ -14,8 +14,6 @@ from neuroekf_cli.scoring.catalogue import DNSMOS, SILENT, Outcome
 from neuroekf_cli.scoring.clipping import ClipMeter
 from neuroekf_cli.scoring.levels import LevelMeter
 from neuroekf_cli.scoring.loudness import LoudnessMeter
-from neuroekf_cli.stages.options import shipped_model
-from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHODS
 
 
 class _NoDnsmos:
@@ -27,6 +25,18 @@ class _NoDnsmos:
 
     def outcome(self) -> Outcome:
         return dict.fromkeys(DNSMOS, self._reason)
+
+
+class _Format:
+    def __init__(self, rate: int, channels: int) -> None:
+        self._rate, self._channels, self._frames = rate, channels, 0
+
+    def add(self, piece: np.ndarray) -> None:
+        self._frames += len(piece)
+
+    def outcome(self) -> Outcome:
+        seconds = self._frames / self._rate
+        return {"seconds": seconds, "rate": self._rate, "channels": self._channels}
 
 
 class _Loudness(LoudnessMeter):
@@ -48,12 +58,12 @@ def _opinion(rate: int, wanted: bool) -> Meter:
 
 def meters_for(recording: Recording, with_dnsmos: bool) -> list[Meter]:
     rate, channels = recording.rate, recording.channels
-    guide = METHODS[DEFAULT_METHOD].shipped
-    assert rate and guide
+    assert rate
     return [
+        _Format(rate, channels),
         _opinion(rate, with_dnsmos),
-        SpeechShareMeter(shipped_model(guide), rate, channels),
-        ClipMeter(channels),
+        SceneMeter(rate, channels),
+        ClipMeter(channels, rate),
         BandwidthMeter(rate),
         _Loudness(rate, channels, recording.channel_mask),
         LevelMeter(rate),

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neuroekf_cli.api.arrays import as_frames, as_rate, shaped_like
-from neuroekf_cli.api.messages import for_programs
 from neuroekf_cli.dsp.mixing import COLOURS, make_noise, noise_variance
-from neuroekf_cli.errors import SettingError, about
+from neuroekf_cli.errors import SettingError, about, for_programs
 
 
 @for_programs

@@ -10,7 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from neuroekf_cli.api.arrays import as_frames, as_rate
-from neuroekf_cli.api.messages import for_programs
+from neuroekf_cli.errors import for_programs
 from neuroekf_cli.io import model_file
 
 

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import re
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,14 +10,27 @@ import click
 from neuroekf_cli import limits
 from neuroekf_cli.cli import options, output
 from neuroekf_cli.cli.options import PATH
-from neuroekf_cli.io.audio import bitrate
+from neuroekf_cli.cli.summary import summary
 from neuroekf_cli.io.audio.formats import EXTENSIONS
-from neuroekf_cli.stages.registry import DEFAULT_METHOD, METHODS, PRESETS, STEPS
+from neuroekf_cli.stages.registry import (
+    DEFAULT_METHOD,
+    METHODS,
+    MUSIC,
+    PRESETS,
+    STEPS,
+    preset_subtype,
+)
 
 if TYPE_CHECKING:
-    from neuroekf_cli.jobs.enhance import Job, Task
+    from neuroekf_cli.jobs.job import Job
+    from neuroekf_cli.jobs.plan import Task
 
 _RATE = click.IntRange(limits.MIN_RATE, limits.MAX_RATE)
+_OF_THE_REQUEST = (
+    *("settings", "max_reduction", "lag", "noise_var", "separate_channels"),
+    *("music", "spare", "isolate", "preset", "mono", "mixdown", "debleed", "align"),
+)
+_OF_THE_JOB = ("preview", "removed", "plot", "report", "subtype", "output_rate", "bitrate", "track")
 
 
 def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -25,16 +39,33 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
     return {key.strip(): value.strip() for key, _, value in (pair.partition("=") for pair in pairs)}
 
 
+def _spans(context: click.Context, flag: click.Parameter, texts: tuple[str, ...]) -> list[Any]:
+    return [options.span(context, flag, text) for text in texts]
+
+
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Click would take the file's name after a bare `--dereverb` for its number."""
+        usual = {s.flag: s.value.default for s in STEPS.values() if s.bare and s.value}
+        end = args.index("--") if "--" in args else len(args)
+        for at, (word, following) in enumerate(zip(args[:end], [*args[1:], ""], strict=False)):
+            if word in usual and not re.fullmatch(r"[-+]?([\d.]+(e[-+]?\d+)?|inf|nan)", following):
+                args[at] = f"{word}={usual[word]}"
+        return super().parse_args(ctx, args)
+
+
 def _step_flags(function: Any) -> Any:
     """--NAME for each stage in the registry, and --no-NAME to take it out of a preset."""
-    for name, step in reversed(STEPS.items()):
+    for step in reversed(STEPS.values()):
+        off = f"--no{step.flag[1:]}"
         if step.value is None:
-            flags = [click.option(f"--{name}/--no-{name}", default=None, help=step.summary)]
+            flags = [click.option(f"{step.flag}/{off}", default=None, help=step.summary)]
         else:
             unit = step.value.attribute.upper()
+            unit = f"[{unit}]" if step.bare else unit
             flags = [
-                click.option(f"--no-{name}", is_flag=True, help="Take it out of a preset."),
-                click.option(f"--{name}", type=float, metavar=unit, help=step.summary),
+                click.option(off, is_flag=True, help="Take it out of a preset."),
+                click.option(step.flag, type=float, metavar=unit, help=step.summary),
             ]
         for flag in flags:
             function = flag(function)
@@ -46,19 +77,16 @@ def _job(tasks: list[Task], given: dict[str, Any]) -> Job:
     from neuroekf_cli.io.audio import pcm
     from neuroekf_cli.io.audio.formats import PIPE
     from neuroekf_cli.io.audio.reader import RawFormat
-    from neuroekf_cli.jobs import plan
-    from neuroekf_cli.jobs.enhance import Job, read_noise
-    from neuroekf_cli.stages.options import Options
+    from neuroekf_cli.jobs.job import Job
+    from neuroekf_cli.stages.request import Request
 
-    noise, removed, first = given["noise"], given["removed"], tasks[0]
+    noise, extras = given["noise"], given["removed"] or given["plot"]
     span = options.parse_span(noise) if noise and not Path(noise).exists() else None
-    if span and (first.input == PIPE or first.input.is_fifo()):
-        raise click.UsageError("--noise START-END needs a file. On a pipe, give --noise FILE.")
-    if given["scheduler"] and (PIPE in first[:2] or removed or given["plot"]):
+    if given["scheduler"] and (PIPE in tasks[0][:2] or extras):
         raise click.UsageError("--scheduler works on files only, without --removed or --plot.")
-    if len(tasks) > 1 and (removed or given["plot"]):
+    if len(tasks) > 1 and extras:
         raise click.UsageError("--removed and --plot take a single input.")
-    if PIPE in (removed, given["plot"], given["log"]):
+    if given["log"] == PIPE:
         raise click.UsageError("Only the enhanced audio can go to a pipe. Name a file.")
     if bool(given["raw"]) != bool(given["rate"]) or (given["channels"] and not given["raw"]):
         raise click.UsageError(
@@ -67,51 +95,24 @@ def _job(tasks: list[Task], given: dict[str, Any]) -> Job:
     raw = given["raw"] and RawFormat(
         pcm.RAW_SUBTYPES[given["raw"]], given["rate"], given["channels"] or 1
     )
-    chosen = Options.checked(
+    asked: dict[str, Any] = {key: given[key] for key in _OF_THE_REQUEST}
+    asked |= {name: False if given.get(f"no_{name}") else given[name] for name in STEPS}
+    request = Request.checked(
         given["method"],
         model_file.load(given["model"]) if given["model"] else None,
         has_noise=bool(noise),
-        preset=given["preset"],
-        steps={name: False if given.get(f"no_{name}") else given[name] for name in STEPS},
-        **{
-            key: given[key]
-            for key in ("settings", "max_reduction", "lag", "noise_var", "separate_channels")
-        },
+        **asked,
     )
-    return Job(
-        chosen,
-        noise=read_noise(Path(noise)) if noise and not span else None,
-        noise_span=span,
-        preview=given["preview"],
-        subtype=given["subtype"] and given["subtype"].upper(),
-        output_rate=given["output_rate"],
-        bitrate=None if given["bitrate"] is None else bitrate.parse(given["bitrate"]),
+    return Job.checked(
+        request,
+        tasks[0].input,
+        noise=span or (Path(noise) if noise else None),
         raw=raw,
-        removed=removed and plan.named_output(first.input, removed, None),
-        plot=given["plot"],
+        **{key: given[key] for key in _OF_THE_JOB},
     )
 
 
-def _outcome(name: str, report: dict[str, Any]) -> str:
-    try:
-        return f"  {STEPS[name].outcome.format(**report)}"
-    except TypeError:  # A figure is None, and a warning has said why.
-        return f"  {name}: left as it was"
-
-
-def _summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
-    if len(records) > 1:
-        return [f"{counts['ok']} denoised, {counts['skipped']} skipped, {counts['failed']} failed"]
-    shown = {"ok": "{input} -> {output}", "skipped": "{output} exists, and was skipped"}
-    lines = []
-    for record in records:
-        if record["status"] in shown and record["output"] != "-":
-            lines.append(shown[record["status"]].format(**record))
-        lines += [_outcome(*done) for done in record.get("stages", {}).items() if done[0] in STEPS]
-    return lines
-
-
-@click.command("enhance")
+@click.command("enhance", cls=_Command)
 @click.argument("inputs", nargs=-1, type=PATH)
 @click.option(
     "-o",
@@ -125,6 +126,43 @@ def _summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
     type=click.Choice(list(PRESETS)),
     help="A set of stages, which other flags override. See `neuroekf methods`.",
 )
+@click.option(
+    "--isolate/--no-isolate",
+    default=None,
+    help="Keep only the near talkers, and take out distant voices too.",
+)
+@click.option(
+    "--music",
+    type=click.Choice(MUSIC),
+    help="auto keeps an intro, a song and its bed, and removes music behind the talk.  "
+    "[default: auto with the default method, else remove]",
+)
+@click.option(
+    "--spare",
+    multiple=True,
+    callback=_spans,
+    metavar="START-END",
+    help="Leave this stretch untouched. It can be given several times.",
+)
+@click.option(
+    "--mixdown",
+    is_flag=True,
+    help="The inputs are the tracks of one recording: take out their bleed, and mix them.",
+)
+@click.option("--debleed", is_flag=True, help="As --mixdown, but write each track by itself.")
+@click.option(
+    "--align",
+    is_flag=True,
+    help="Line up tracks from separate recorders, by their bleed or their time code.",
+)
+@click.option(
+    "--track",
+    type=click.IntRange(1),
+    multiple=True,
+    metavar="N",
+    help="A video's audio track, from 1. It can be given several times.  [default: as marked]",
+)
+@click.option("--mono/--no-mono", default=None, help="Write one channel.")
 @_step_flags
 @click.option(
     "--method",
@@ -165,6 +203,7 @@ def _summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
     metavar="START-END",
     help="Do this stretch only, to NAME.preview.EXT.",
 )
+@click.option("--report", type=PATH, metavar="HTML", help="Write a page for listening and review.")
 @click.option("--removed", type=PATH, help="Also write what was taken away.")
 @click.option(
     "--separate-channels", is_flag=True, help="Each channel is another speaker's microphone."
@@ -214,6 +253,7 @@ def command(
     \b
       neuroekf enhance interview.wav
       neuroekf enhance archive/ -o clean/ --skip-existing
+      neuroekf enhance host.wav guest.wav --mixdown --preset podcast -o episode.mp3
       ffmpeg -i talk.mp4 -f wav - | neuroekf enhance - -o talk.flac
     """
     from neuroekf_cli.jobs import batch, plan
@@ -221,9 +261,12 @@ def command(
     listed = plan.read_list(given["files_from"]) if given["files_from"] else []
     if not inputs and not listed:
         raise click.UsageError("Name a file, a folder, or a --files-from list that is not empty.")
-    tasks = plan.plan(
-        inputs, listed, out, given["kind"], "preview" if given["preview"] else "enhanced"
-    )
+    mark = "preview" if given["preview"] else "enhanced"
+    names = (inputs, listed, out, given["kind"], mark, bool(preset_subtype(given["preset"])))
+    if given["mixdown"] or given["debleed"] or given["align"]:
+        tasks = [plan.plan_tracks(*names, mixed=given["mixdown"])]
+    else:
+        tasks = plan.plan(*names)
     job = _job(tasks, given)
     protected = (given["model"], given["files_from"], Path(given["noise"]) if job.noise else None)
     how = {key: given[key] for key in ("jobs", "scheduler", "overwrite", "skip_existing", "log")}
@@ -232,15 +275,15 @@ def command(
     for record in records:
         if record["error"]:
             output.say(f"Error: {record['error']}")
-    result: dict[str, Any] = job.options.describe() | {
+    result: dict[str, Any] = job.request.describe() | {
         "files": records,
         **{k: counts[k] for k in ("ok", "skipped", "failed")},
     }
     result["settings"] |= {
         key: given[key] for key in ("noise", "preview", "subtype", "output_rate")
     }
-    result["settings"] |= {"format": given["kind"], "bitrate": job.bitrate}
+    result["settings"] |= {"format": given["kind"], "bitrate": job.bitrate, "track": job.tracks}
     output.finish(
-        result, _summary(records, counts), as_json, quiet, piped=str(tasks[0].output) == "-"
+        result, summary(records, counts), as_json, quiet, piped=str(tasks[0].output) == "-"
     )
     return int(counts["failed"] > 0)

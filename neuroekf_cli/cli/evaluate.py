@@ -128,10 +128,8 @@ def command(
       neuroekf evaluate --clean clean/ --enhanced out/ --require 'si_sdr>=12'
       neuroekf evaluate --enhanced archive/ --keep 'dnsmos_ovrl>=3' --list good.txt
     """
-    from neuroekf_cli.io import atomic
     from neuroekf_cli.io.series import Source
-    from neuroekf_cli.jobs import evaluate, pairing, score_files
-    from neuroekf_cli.jobs.report import page
+    from neuroekf_cli.jobs.evaluate_files import Outputs, evaluate_files
 
     if "-" in (clean, enhanced, noisy):
         raise click.UsageError(
@@ -140,29 +138,18 @@ def command(
     piped = [str(path) for path in (listing, table)].count("-")
     if piped > 1 or "-" in (str(report), str(plot)):
         raise click.UsageError("Standard output takes --list or --csv. Name files for the rest.")
-    others = (Source.named(name, columns, decimal) if name else None for name in (clean, noisy))
-    trios = pairing.match(Source.named(enhanced, columns, decimal), *others)
-    inputs = [source.path for trio in trios for source in trio.versions.values()]
-    atomic.check_outputs([report, plot, listing, table], inputs, overwrite)
-    if report:
-        page.check_companions(report, inputs, overwrite)
-    result = evaluate.evaluate(
-        trios,
-        require,
-        keep,
+    result = evaluate_files(
+        Source.named(enhanced, columns, decimal),
+        Source.named(clean, columns, decimal) if clean else None,
+        Source.named(noisy, columns, decimal) if noisy else None,
+        Outputs(report, plot, listing, table),
+        require=require,
+        keep=keep,
         jobs=jobs,
         with_dnsmos=dnsmos,
-        sorting=bool(keep or listing or table),
+        overwrite=overwrite,
         show=not quiet,
     )
-    if listing:
-        score_files.write_list(listing, result["files"])
-    if table:
-        score_files.write_csv(table, result["files"], list(result["mean"]))
-    if plot and not all(file["error"] for file in result["files"]):
-        atomic.write_bytes(plot, evaluate.figure(trios, result))
-    if report:
-        page.write(report, trios, result, show=not quiet)
     lines = [] if as_json or quiet else _lines(result)
     output.finish(result, lines, as_json, quiet, piped=bool(piped))
     missed = [entry for entry in result["requirements"] if not entry["passed"]]

@@ -77,7 +77,9 @@ def _lines(report: dict[str, Any]) -> list[str]:
     scores += [[label, *map(source.get, columns.values())] for label, source in sources.items()]
     return [
         f"{report['structure']}{orders}{chosen}: "
-        f"{report['parameter_count']} parameters from {report['samples']} samples",
+        f"{report['parameter_count']} parameters from {report['samples']} samples"
+        + ", less their means"
+        * report["mean_removed"],
         *_parameters(report),
         "",
         *output.table(scores),
@@ -114,7 +116,11 @@ def _lines(report: dict[str, Any]) -> list[str]:
     show_default=True,
     help="For --order auto.",
 )
-@click.option("--remove-mean", is_flag=True, help="Subtract each signal's mean first.")
+@click.option(
+    "--remove-mean/--no-remove-mean",
+    default=None,
+    help="Subtract each signal's mean first.  [default: where the data have offsets]",
+)
 @click.option(
     "--input",
     "input_names",

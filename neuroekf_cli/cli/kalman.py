@@ -19,6 +19,9 @@ def _lines(result: dict[str, Any], gate: float | None) -> list[str]:
         f"log-likelihood {output.cell(result['log_likelihood'])}; "
         f"the innovations are {verdict[result['innovations_white']]}",
     ]
+    if column := result["time_column"]:
+        rates = "; rates are per second" * result["continuous"]
+        lines.append(f"the times are column {column}, read as {result['time_format']}{rates}")
     if names := result["state_names"]:
         lines.append(", ".join(f"x{i + 1}: {name}" for i, name in enumerate(names)))
     if result["em_iterations"] is not None:
@@ -35,7 +38,16 @@ def _lines(result: dict[str, Any], gate: float | None) -> list[str]:
     help="A file with A, H, Q, R, and perhaps B, x0, P0; or level, velocity or acceleration.",
 )
 @options.output("CSV with x1, x2, ..., var1, var2, ...; or audio, which gets Hx.")
-@click.option("--time", metavar="COLUMN", help="The rows' times: seconds or ISO 8601.")
+@click.option(
+    "--time", metavar="COLUMN", help="The rows' times.  [default: a column that looks like them]"
+)
+@click.option(
+    "--time-format",
+    metavar="FORM",
+    help="Where the times are ambiguous: s, ms, us, ns, min, h, days, day-first, month-first, "
+    "year-first, or a pattern like %H%M%S.",
+)
+@click.option("--no-time", is_flag=True, help="Ignore the times: each row is one step.")
 @click.option("--control", metavar="FILE", help="The input u, a row for each step.")
 @click.option(
     "--solver",
@@ -71,6 +83,8 @@ def command(
     model: str,
     out: Path,
     time: str | None,
+    time_format: str | None,
+    no_time: bool,
     control: str | None,
     columns: tuple[str, ...],
     decimal: str | None,
@@ -86,15 +100,18 @@ def command(
       neuroekf kalman gps.csv --time time --model velocity --gate 0.999 -o estimates.csv
       neuroekf kalman track.csv --model motion.toml --smooth -o estimates.csv
     """
+    if no_time and (time or time_format):
+        raise click.UsageError("--no-time cannot go with --time or --time-format.")
     from neuroekf_cli.estimation.kalman.tracking import Settings
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs import kalman
+    from neuroekf_cli.jobs.measurements import Clock
 
     request = kalman.Request(
         Source.named(measurements, columns, decimal),
         model,
         Source.named(control, (), decimal) if control else None,
-        time,
+        Clock(time, time_format, no_time),
         Settings(**settings),
     )
     result = kalman.run(request, out, plot, overwrite, show=not quiet)

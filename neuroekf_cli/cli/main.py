@@ -21,6 +21,7 @@ from neuroekf_cli.cli import (
     kalman,
     lms,
     methods,
+    microphone,
     mix,
     output,
     repeats,
@@ -45,7 +46,10 @@ def cli() -> None:
     """
 
 
-for module in (enhance, evaluate, mix, methods, compare, identify, lms, wiener, kalman, train):
+for module in (
+    *(enhance, evaluate, microphone, mix, methods, compare),
+    *(identify, lms, wiener, kalman, train),
+):
     cli.add_command(module.command)
 
 
@@ -79,11 +83,18 @@ def run(arguments: list[str] | None = None) -> int:
         status, message = 1, "Out of memory. Use a shorter signal, or fewer --jobs."
     except (click.Abort, KeyboardInterrupt):
         status, message = 130, "Interrupted. Finished outputs are whole, and the others absent."
-    output.say(f"Error: {message}")
+    with suppress(OSError):  # The terminal may be what went away.
+        output.say(f"Error: {message}")
     return status
 
 
 def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
+def _hang_up(*_: Any) -> None:
+    """A closing terminal and its shell both send this. The second would cut the clean-up short."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     raise KeyboardInterrupt
 
 
@@ -102,6 +113,8 @@ def main() -> None:
     for name in _BLAS_THREADS:  # Our matrices are small, and `--jobs` decides about threads.
         os.environ.setdefault(name, "1")
     signal.signal(signal.SIGTERM, _interrupt)
+    if os.name != "nt" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As under nohup.
+        signal.signal(signal.SIGHUP, _hang_up)
     with suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     gc.set_threshold(50_000)  # Imports make many objects and no garbage.

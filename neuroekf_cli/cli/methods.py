@@ -41,7 +41,7 @@ def _lines(method: Method) -> Iterator[str]:
 
 
 def _flag(step: Step) -> str:
-    return f"--{step.name} {step.value.attribute.upper()}" if step.value else f"--{step.name}"
+    return f"{step.flag} {step.value.attribute.upper()}" if step.value else step.flag
 
 
 @click.command("methods")
@@ -61,8 +61,8 @@ def command(as_json: bool) -> None:
         ],
     }
     lines = [line for method in METHODS.values() for line in _lines(method)]
-    lines += ["Stages, in the order in which they run. Each is off unless asked for."]
-    lines += [f"  {_flag(step):16} {step.summary}" for step in STEPS.values()]
+    lines += ["Stages, in the order in which they run. All but --dehum are off unless asked for."]
+    lines += [f"  {_flag(step):24} {step.summary}" for step in STEPS.values()]
     for name, preset in PRESETS.items():
         lines += ["", f"--preset {name}: {preset.summary}", f"  {preset.flags}"]
     output.finish(result, lines, as_json, False)

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import platformdirs
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
@@ -50,18 +51,15 @@ def digest(source: Path, package: Path) -> str:
 def _user_cache() -> Path:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return Path(chosen)
-    if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(base, "neuroekf")
-    home = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-    return Path(os.path.expanduser(home), "neuroekf")
+    return platformdirs.user_cache_path("neuroekf", appauthor=False, opinion=False)
 
 
 @cache
 def folder_for(source: Path, package: Path) -> Path | None:
     """Where a file's kernels are kept. None if nothing can be written."""
-    for base in (_user_cache(), package / "__pycache__"):
-        with suppress(OSError):
-            folder = base / f"kernels-{digest(source, package)}"
+    for base in (_user_cache, lambda: package / "__pycache__"):
+        with suppress(OSError, RuntimeError):  # The latter is for a user without a home.
+            folder = base() / f"kernels-{digest(source, package)}"
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
             return folder

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,10 @@ from neuroekf_cli.errors import (
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio.formats import PIPE
 from neuroekf_cli.jobs import RESULT_VERSION, executors, plan, progress
-from neuroekf_cli.jobs.enhance import Job, Task, enhance_file
+from neuroekf_cli.jobs.enhance import enhance_file
+from neuroekf_cli.jobs.job import Job
+from neuroekf_cli.jobs.plan import Task
+from neuroekf_cli.jobs.report import companions, enhanced
 
 Record = dict[str, Any]
 _CLUSTER_QUEUE = 2000
@@ -47,13 +50,22 @@ def _record(task: Task, status: str, error: str | None = None) -> Record:
     return {**names, "status": status, "error": error, "warnings": []}
 
 
+def enhance(task: Task, job: Job, threads: int = 1, show: bool = False) -> Record:
+    if not job.request.tracks_flag:
+        return enhance_file(task, job, threads, show)
+    from neuroekf_cli.jobs.tracks import enhance_tracks
+
+    return enhance_tracks(task, job, threads, show)
+
+
 def attempt(
     task: Task, job: Job, threads: int = 1, show: bool = False, alone: bool = False
 ) -> Record:
     """Runs in a worker. A task that is `alone` warns at once, and a bug keeps its traceback."""
     record = _record(task, "ok")
     notes: list[str] = []
-    names = tuple(f"{name}:" for name in (task.input, task.output, "standard input"))
+    paths = (*(part.input for part in task.parts), *task.outputs, "standard input")
+    names = tuple(f"{path}{end}" for path in paths for end in (":", " channel "))
     tell = current_listener()
 
     def note(message: str) -> None:
@@ -65,7 +77,7 @@ def attempt(
 
     try:
         with warnings_to(note):
-            record |= enhance_file(task, job, threads, show)
+            record |= enhance(task, job, threads, show)
     except NeuroEKFError as error:
         if isinstance(error, SettingError) and alone:
             raise
@@ -145,7 +157,8 @@ def _is_little(tasks: Sequence[Task]) -> bool:
 def _execute(tasks: Sequence[Task], job: Job, batch: Batch, alone: bool) -> Iterator[Record]:
     jobs = batch.jobs or executors.usable_cores()
     if batch.scheduler and tasks:
-        absolute = deque(Task(t.input.absolute(), t.output.absolute(), t.kind) for t in tasks)
+        absolute = deque(task.absolute() for task in tasks)
+        job = replace(job, report=job.report and job.report.absolute())
         with executors.cluster(batch.scheduler) as (executor, watch):
             yield from _drain(executor, absolute, job, _CLUSTER_QUEUE, 1, [], watch)
     elif jobs == 1 or len(tasks) < 2 or (batch.jobs is None and _is_little(tasks)):
@@ -158,24 +171,26 @@ def _execute(tasks: Sequence[Task], job: Job, batch: Batch, alone: bool) -> Iter
 
 def _screen(tasks: Sequence[Task], job: Job, batch: Batch) -> tuple[list[Task], list[Record]]:
     """The tasks to run, and the records of those that must not."""
-    inputs = [*(task.input for task in tasks), *batch.protected]
+    inputs = [*(part.input for task in tasks for part in task.parts), *batch.protected]
     extras = [job.plot, job.removed and job.removed.output]
-    outputs = [task.output for task in tasks]
+    outputs = [output for task in tasks for output in task.outputs]
     destinations = atomic.Destinations(inputs)
     if len(tasks) == 1 or all(map(destinations.is_input, outputs)):  # The command is at fault.
         atomic.check_outputs([*outputs, *extras, batch.log], inputs, overwrite=True)
     destinations.claim(batch.log, overwrite=True)
-    ready, records = [], []
+    ready: list[Task] = []
+    records = []
     for task in tasks:
         try:
-            plan.refuse_folder(task.input)
-            present = task.output != PIPE and os.path.exists(task.output)
+            for part in task.parts:
+                plan.refuse_folder(part.input)
+            present = task.output != PIPE and all(map(os.path.exists, task.outputs))
             if batch.skip_existing and present and not destinations.is_input(task.output):
                 records.append(_record(task, "skipped"))
                 continue
-            for output in (task.output, *extras):
+            for output in (*task.outputs, *extras):
                 destinations.claim(output, batch.overwrite)
-            ready.append(task)
+            ready.append(task._replace(number=len(ready) + 1))
         except NeuroEKFError as error:
             records.append(_record(task, "failed", str(error)))
     return ready, records
@@ -197,23 +212,34 @@ def _open_log(stack: ExitStack, path: Path) -> Callable[[Record], object]:
     )
 
 
+def _public(record: Record) -> Record:
+    return {key: value for key, value in record.items() if key != "review"}
+
+
 def run(tasks: Sequence[Task], job: Job, batch: Batch) -> list[Record]:
     """A record for each task, in the order of the inputs' names."""
     ready, settled = _screen(tasks, job, batch)
     records = []
     with ExitStack() as stack:
+        inputs = [*(part.input for task in tasks for part in task.parts), *batch.protected]
+        outputs = [batch.log, job.plot, job.removed and job.removed.output]
+        outputs += [path for task in tasks for path in task.outputs]
+        stack.enter_context(companions.reserved(job.report, inputs, batch.overwrite, outputs))
         log = _open_log(stack, batch.log) if batch.log else lambda _: None
         advance = stack.enter_context(
             progress.bar(len(tasks), "file", batch.show and len(tasks) > 1)
         )
-        stack.callback(atomic.remove_leftovers, [task.output for task in tasks])
+        stack.callback(atomic.remove_leftovers, [path for task in tasks for path in task.outputs])
         alone = len(tasks) == 1 and not batch.scheduler
         results: Any = _execute(ready, job, batch, alone)
         for source in (settled, stack.enter_context(closing(results))):
             for record in source:
-                log(record)
+                log(_public(record))
                 for note in () if alone else record["warnings"]:
                     warn(note)
                 records.append(record)
                 advance(1)
-    return sorted(records, key=lambda record: record["input"])
+        records.sort(key=lambda record: record["input"])
+        if job.report:
+            enhanced.write(job.report, records)
+    return list(map(_public, records))

@@ -11,9 +11,13 @@ from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio.reader import open_audio
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import evaluate, progress
-from neuroekf_cli.jobs.enhance import Job, Task, enhance_file
+from neuroekf_cli.jobs.enhance import enhance_file
+from neuroekf_cli.jobs.job import Job
+from neuroekf_cli.jobs.plan import Task
 from neuroekf_cli.plots import speech
-from neuroekf_cli.stages.options import Options
+from neuroekf_cli.stages.assembly import Occasion, assemble
+from neuroekf_cli.stages.protocol import Format
+from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.warm_up import warm_up
 
 
@@ -35,9 +39,9 @@ def compare(
         with open_audio(noisy) as reader:
             rate = reader.info.rate
         for method, output in outputs.items():
-            options = Options.checked(method)
-            warm_up(options.create(rate, 1), rate, 1)
-            done = enhance_file(Task(noisy, output, "wav"), Job(options))
+            request = Request.checked(method)
+            warm_up(assemble(request, Format(rate, 1), Occasion()).chain)
+            done = enhance_file(Task(noisy, output, "wav"), Job(request))
             row = {
                 "method": method,
                 "output": str(output),

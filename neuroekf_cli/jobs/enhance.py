@@ -4,242 +4,186 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from neuroekf_cli.dsp.blocks import FrameQueue, between, tapped
 from neuroekf_cli.dsp.overview import Overview
-from neuroekf_cli.dsp.resample import resample_blocks
-from neuroekf_cli.errors import NeuroEKFError, about, warn
+from neuroekf_cli.errors import NeuroEKFError, OutOfRange, about, flag, warn
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio import pcm
 from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, Encoding, choose_encoding
-from neuroekf_cli.io.audio.reader import AudioReader, RawFormat, open_audio
-from neuroekf_cli.io.audio.writer import create_audio
-from neuroekf_cli.jobs import progress
+from neuroekf_cli.io.audio.reader import AudioReader, open_audio
+from neuroekf_cli.io.audio.writer import as_decoded, create_audio
+from neuroekf_cli.jobs import cuts, progress
+from neuroekf_cli.jobs.job import Job, read_noise
+from neuroekf_cli.jobs.plan import Task
+from neuroekf_cli.jobs.report.recorder import Recorder
 from neuroekf_cli.plots import speech
+from neuroekf_cli.scoring.clipping import ClipMeter
 from neuroekf_cli.scoring.moments import MomentFinder, lost_voice_warning
+from neuroekf_cli.scoring.timeline import Span
+from neuroekf_cli.stages.assembly import Occasion, assemble
 from neuroekf_cli.stages.chain import Chain
-from neuroekf_cli.stages.finish.headroom import Headroom
-from neuroekf_cli.stages.options import Options, measure_noise
-from neuroekf_cli.stages.protocol import NoiseSample
-from neuroekf_cli.stages.registry import PROMPT_MS, STEPS
+from neuroekf_cli.stages.protocol import Coded, Format
+from neuroekf_cli.stages.registry import FINISHING, PROMPT_MS, STEPS
+from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.warm_up import warm_up
 
-Span = tuple[float, float]  # Seconds.
-_PREVIEW_LEAD_SECONDS = 10
-_CLIPPED_SHARE = 1e-3
-_SPAN_SLACK_SECONDS = 0.05  # For a length that was read off in round figures.
 
-
-class Task(NamedTuple):
-    input: Path
-    output: Path
-    kind: str | None = None  # The extension that decides the output's format, if any does.
-
-
-@dataclass(frozen=True)
-class Job:
-    """What is to be done to each recording."""
-
-    options: Options
-    noise: NoiseSample | None = None
-    noise_span: Span | None = None
-    preview: Span | None = None
-    subtype: str | None = None
-    output_rate: int | None = None
-    raw: RawFormat | None = None
-    removed: Task | None = None
-    plot: Path | None = None
-    bitrate: int | None = None
-
-
-def _noise_stretch(reader: AudioReader, span: Span) -> Iterator[np.ndarray]:
-    """A stretch that takes in the whole recording would have its speech count as noise."""
-    start, end = (round(seconds * reader.info.rate) for seconds in span)
-    slack, lengths = round(_SPAN_SLACK_SECONDS * reader.info.rate), [0]
-    blocks = tapped(reader.blocks(), lambda block: lengths.append(lengths.pop() + len(block)))
-    yield from between(blocks, start, end)
-    next(blocks, None)
-    if lengths[0] < end - slack or (start <= slack and lengths[0] <= end):
-        raise NeuroEKFError(
-            f"it is {lengths[0] / reader.info.rate:.2f} s long, so {span[0]:g} to {span[1]:g} s "
-            "cannot be its noise sample. Give a stretch within it that holds no speech."
-        )
-
-
-def read_noise(path: Path, span: Span | None = None, raw: RawFormat | None = None) -> NoiseSample:
-    with open_audio(path, raw) as reader, about(path):
-        blocks = _noise_stretch(reader, span) if span else reader.blocks()
-        return measure_noise(blocks, reader.info.rate)
-
-
-def _inspected(blocks: Iterable[np.ndarray], declips: bool) -> Iterator[np.ndarray]:
-    """Pass the blocks on, and say at the end what denoising cannot mend."""
-    peak, at_peak, samples = 0.0, 0, 0
-    for block in blocks:
-        size = np.abs(block)
-        top = float(size.max())
-        if top > 0.97:
-            at_peak += int(
-                np.count_nonzero((size[1:] > 0.97) & (size[1:] <= 1) & (size[1:] == size[:-1]))
-            )
-        peak, samples = max(peak, top), samples + block.size
+def inspected(reader: AudioReader, declips: bool, prefix: str = "") -> Iterator[np.ndarray]:
+    """Its blocks, and at their end a word on what denoising cannot mend."""
+    meter, heard = ClipMeter(reader.info.channels, reader.info.rate, quick=True), False
+    for block in reader.blocks():
+        heard = heard or bool(block.any())
+        if not declips:
+            meter.add(block)
         yield block
-    if not peak:
-        warn("it is digital silence. Check the recorder's input.")
-    elif not declips and at_peak > max(4, _CLIPPED_SHARE * samples):
-        warn(f"it is clipped ({at_peak / samples:.1%} of its samples). --declip restores them.")
+    if not heard:
+        warn(f"{prefix}it is digital silence. Check the recorder's input.")
+    elif note := meter.warning():
+        warn(prefix + note)
 
 
-def _stretch(job: Job, info: AudioInfo, chain: Chain) -> tuple[int, int, int | None]:
-    """Where denoising begins, and where the output begins and ends."""
-    if not job.preview:
-        return 0, 0, None
-    start, end = (round(seconds * info.rate) for seconds in job.preview)
-    lead = max(0, start - max(_PREVIEW_LEAD_SECONDS * info.rate, chain.history))
-    return lead - lead % chain.period, start, end
+def _announce_delays(request: Request, chain: Chain) -> None:
+    if storing := [name for name, stage in chain.stages.items() if stage.measures]:
+        warn(f"{flag(storing[-1])} measures first, so the audio is stored until the pipe ends.")
+    elif not request.denoises or request.method.delay_ms < PROMPT_MS:
+        for name, seconds in chain.delays("", chain.takes.rate).items():
+            if name != "denoise" and seconds and name != "resample":
+                cause = flag(name) if name in STEPS else f"the {name}"
+                warn(f"{cause} looks ahead, which adds up to {1000 * seconds:.0f} ms of delay.")
 
 
-def _cleaned(
-    reader: AudioReader, job: Job, chain: Chain, watch: Callable[[np.ndarray, np.ndarray], object]
-) -> Iterator[np.ndarray]:
-    """The wanted stretch, through the chain. `watch` sees each block before and after."""
-    lead, start, end = _stretch(job, reader.info, chain)
-    blocks: Iterable[np.ndarray] = between(reader.blocks(), lead, None)
-    blocks = _inspected(blocks, declips="declip" in chain.stages)
-    if chain.stores:
-        blocks = chain.store(blocks)
-        inputs = FrameQueue(reader.info.channels, blocks)
-    else:
-        inputs = FrameQueue(reader.info.channels, stored_as=float if job.removed else np.float32)
-        blocks = tapped(blocks, inputs.put)
-    pairs = (np.stack([inputs.take(len(block)), block], 1) for block in chain.run(blocks))
-    pair = None
-    for pair in between(pairs, start - lead, None if end is None else end - lead):
-        watch(pair[:, 0], pair[:, 1])
-        yield pair[:, 1]
-    if pair is None:
-        raise NeuroEKFError(
-            f"{reader.name}: it ends before the preview. Choose an earlier stretch."
-        )
+def blaming(name: str, blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """The chain sees only arrays, so its errors about the recording get the file's name here."""
+    try:
+        yield from blocks
+    except OutOfRange as error:
+        raise NeuroEKFError(f"{name}: {error}") from None
 
 
-def _is_piped(task: Task) -> bool:
-    return task.input == PIPE or not task.input.is_file()
+def storage(output: Path) -> Path | None:
+    """Beside the output, since the system's temporary folder may be memory."""
+    if output == PIPE:
+        return None
+    return next(folder for folder in Path(os.path.realpath(output)).parents if folder.is_dir())
 
 
-def _chains(
-    task: Task, job: Job, info: AudioInfo, encoding: Encoding, threads: int
-) -> tuple[Chain, Chain]:
-    """The stages that keep the level, and those that change it.
-
-    The latter run at the output's rate, since resampling would move the loudness and the peaks.
-    """
-    options = job.options
-    cleaning = options.cleaning(info.rate, info.channels, job.noise, threads)
-    finishing = options.finishing(encoding.rate, info.channels, info.channel_mask, threads)
-    lifted = any(STEPS[name].lifts_peaks for name in options.steps)
-    if lifted and not finishing and encoding.subtype not in pcm.FLOATING:
-        from neuroekf_cli.stages.finish.limiter import Limiter
-
-        if _is_piped(task):
-            finishing["limiter"] = Limiter(encoding.rate, info.channels)
-        else:
-            finishing["headroom"] = Headroom(info.channels)
-    # What is stored goes beside the output, since the system's temporary folder may be memory.
-    folder = None if task.output == PIPE else Path(os.path.realpath(task.output)).parent
-    return Chain(cleaning, info.channels, folder), Chain(finishing, info.channels, folder)
+def _narrowed(info: AudioInfo, channels: int) -> AudioInfo:
+    return (
+        info if channels == info.channels else replace(info, channels=channels, channel_mask=None)
+    )
 
 
-def _announce_delays(chains: Mapping[Chain, int]) -> None:
-    """`chains` come with their rates."""
-    delays = {}
-    for chain, rate in chains.items():
-        for name, stage in chain.stages.items():
-            if stage.measures:
-                return warn(f"--{name} measures first, so the audio is stored until the pipe ends.")
-            delays[name] = 1000 * stage.latency / rate
-    if delays.pop("denoise", 0) < PROMPT_MS:
-        for name, delay in delays.items():
-            cause = f"--{name}" if name in STEPS else f"the {name}"
-            warn(f"{cause} looks ahead, which adds up to {delay:.0f} ms of delay.")
-    return None
+def coded(source: AudioInfo, encoding: Encoding, folder: Path | None) -> Coded | None:
+    lossy = encoding.bitrate is not None
+    return partial(as_decoded, source=source, target=encoding, folder=folder) if lossy else None
 
 
-def _prepare_for_pipe(job: Job, info: AudioInfo, encoding: Encoding, threads: int) -> None:
-    spares = _chains(Task(PIPE, PIPE), job, info, encoding, threads)
-    rates = dict(zip(spares, (info.rate, encoding.rate), strict=True))
-    _announce_delays(rates)
-    for spare, rate in rates.items():
-        warm_up(spare, rate, info.channels)
+def _occasion(
+    task: Task, job: Job, source: AudioInfo, encoding: Encoding, threads: int
+) -> Occasion:
+    return Occasion(
+        job.noise,
+        threads,
+        job.preview,
+        encoding.rate,
+        bounded=encoding.subtype not in pcm.FLOATING,
+        piped=task.input == PIPE or not task.input.is_file(),
+        folder=storage(task.output),
+        coded=coded(source, encoding, storage(task.output)),
+    )
+
+
+def recorder_for(task: Task, job: Job, rate: int, output_rate: int) -> Recorder | None:
+    offset = job.preview[0] if job.preview else 0.0
+    return Recorder(job.report, task.number, rate, output_rate, offset) if job.report else None
 
 
 def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> dict[str, Any]:
-    began = time.perf_counter()
+    began, request = time.perf_counter(), job.request
     if job.noise_span:
-        job = replace(job, noise=read_noise(task.input, job.noise_span, job.raw))
+        job = replace(job, noise=read_noise(task.input, job.noise_span, job.raw, job.tracks))
     with ExitStack() as stack:
-        reader = stack.enter_context(open_audio(task.input, job.raw))
+        reader = stack.enter_context(open_audio(task.input, job.raw, job.tracks))
         info, frames = reader.info, 0
+        taken = Format(info.rate, info.channels, info.channel_mask)
 
-        def encoding_of(target: Task, bitrate: int | None = None) -> Encoding:
+        def encoding_of(target: Task, source: AudioInfo, bitrate: int | None = None) -> Encoding:
+            subtype = job.subtype_of(target)
             with about(target.output):
-                return choose_encoding(info, target.kind, job.subtype, job.output_rate, bitrate)
-
-        encoding = encoding_of(task, job.bitrate)
-        with about(reader.name):
-            cleaning, finishing = _chains(task, job, info, encoding, threads)
-            if _is_piped(task):
-                _prepare_for_pipe(job, info, encoding, threads)
-        _, start, end = _stretch(job, info, cleaning)
-
-        excerpt, relevelled = start if job.preview else None, bool(finishing.stages)
-        write = stack.enter_context(
-            create_audio(task.output, info, encoding, excerpt, relevelled, resampled=True)
-        )
-        removed = job.removed and stack.enter_context(
-            create_audio(job.removed.output, info, encoding_of(job.removed), excerpt)
-        )
-        rates = (info.rate, encoding.rate)
-        before, after = (Overview(rate, info.channels) if job.plot else None for rate in rates)
-        length = end - start if end is not None else info.frames
-        advance = stack.enter_context(progress.bar(length and length / info.rate, "s", show))
-
-        finder = MomentFinder(info.rate)
+                return choose_encoding(source, target.kind, subtype, job.output_rate, bitrate)
 
         def watch(noisy: np.ndarray, cleaned: np.ndarray) -> None:
             nonlocal frames
             frames += len(noisy)
             finder.add(noisy, cleaned)
+            if recorder:
+                recorder.watch(noisy, cleaned)
             if removed:
                 removed(noisy - cleaned)
             if before:
                 before.add(noisy)
-            advance(len(noisy) / info.rate)
 
-        blocks = resample_blocks(_cleaned(reader, job, cleaning, watch), info.channels, *rates)
-        for block in finishing.run(block for block in blocks if len(block)):
+        written = _narrowed(info, 1 if request.mono else info.channels)
+        encoding = encoding_of(task, written, job.bitrate)
+        occasion = _occasion(task, job, written, encoding, threads)
+        seconds = job.preview[1] if job.preview else info.frames and info.frames / info.rate
+        follow = progress.Passes(seconds, show)
+        with about(reader.name):
+            cuts.refuse_in_video(request, info, encoding)
+            chain, scene = assemble(request, taken, replace(occasion, watch=watch, follow=follow))
+            if occasion.piped:
+                spare = replace(occasion, preview=None, folder=None, coded=None)
+                _announce_delays(request, chain)
+                warm_up(assemble(replace(request, spare=()), taken, spare).chain)
+
+        start = round(job.preview[0] * info.rate) if job.preview else None
+        relevelled = any(
+            name in chain.stages for name in (*FINISHING[1:], "headroom", "limiter", "mono")
+        )
+        cut, offset = list[Span](), (start or 0) / info.rate
+        write = stack.enter_context(
+            create_audio(task.output, written, encoding, start, relevelled, True, cut)
+        )
+        watched = _narrowed(info, chain.formats["cleaning"].channels)
+        removed = job.removed and stack.enter_context(
+            create_audio(job.removed.output, watched, encoding_of(job.removed, watched), start)
+        )
+        before, after = (
+            Overview(f.rate, f.channels) if job.plot else None
+            for f in (chain.formats["cleaning"], chain.output)
+        )
+        recorder = recorder_for(task, job, info.rate, chain.output.rate)
+        finder = MomentFinder(info.rate, scene, dried="dereverb" in request.steps)
+        blocks = inspected(reader, declips="declip" in request.steps)
+        for block in blaming(reader.name, chain.run(follow("cleaning", info.rate, blocks))):
             write(block)
+            if recorder:
+                recorder.add(block)
             if after:
                 after.add(block)
-        moments = finder.moments(offset=start / info.rate)
+        cut += cuts.made_by(chain, offset)
+        moments = finder.moments(offset)
         if note := lost_voice_warning(moments):
             warn(note)
         if job.plot and before and after:
             pictures = {reader.name: before.picture(), "enhanced": after.picture()}
             atomic.write_bytes(job.plot, speech.recordings(pictures))
-    return {
+    record = {
         "rate": info.rate,
         "channels": info.channels,
         "frames": frames,
         "seconds": frames / info.rate,
         "elapsed": time.perf_counter() - began,
-        "stages": cleaning.report() | finishing.report(),
-        "moments": moments,
+        "scene": None if scene is None else scene.describe(frames / info.rate) | finder.noise(),
+        "stages": chain.report(),
+        **cuts.described(cut, moments),
     }
+    return record | ({"review": recorder.finish(record)} if recorder else {})

@@ -7,12 +7,11 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import closing, suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from neuroekf_cli.api.meters import meters_for
+from neuroekf_cli.api.scores import scores_of
 from neuroekf_cli.dsp.overview import Overview
 from neuroekf_cli.errors import NeuroEKFError, SettingError, describe, warn, warnings_to
 from neuroekf_cli.io.series import Source
@@ -22,7 +21,6 @@ from neuroekf_cli.jobs.rules import Rule
 from neuroekf_cli.plots import curves, speech
 from neuroekf_cli.scoring import catalogue
 from neuroekf_cli.scoring.alignment import Recording
-from neuroekf_cli.scoring.assessment import assess
 
 Record = dict[str, Any]
 score_keys = catalogue.keys
@@ -53,8 +51,7 @@ def _assess(trio: Trio, with_dnsmos: bool) -> Record:
             )
         if clean and clean.rate and version.rate not in (None, clean.rate):
             warn(f"{path}: it was resampled from {version.rate} to {clean.rate} Hz for scoring.")
-    meters = partial(meters_for, with_dnsmos=with_dnsmos)
-    scores = assess(clean, versions["enhanced"], versions.get("noisy"), meters)
+    scores = scores_of(clean, versions["enhanced"], versions.get("noisy"), with_dnsmos)
     return scores | {"reasons": scores.reasons}
 
 

@@ -17,7 +17,7 @@ from neuroekf_cli.estimation.identification.fitting import Record
 from neuroekf_cli.estimation.identification.structures import Request
 from neuroekf_cli.io import atomic, series
 from neuroekf_cli.io.series import Source
-from neuroekf_cli.jobs import plan, progress
+from neuroekf_cli.jobs import plan, progress, signals
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
 
@@ -37,7 +37,7 @@ def _expanded(sources: Sequence[Source]) -> list[Source]:
 def _input_source(name: str, source: Source) -> Source:
     """`--input` names a file, or a column of the file that holds the output."""
     named = Source.named(name, (), source.decimal)
-    is_file = named.path.exists() or named.is_text or named.path.suffix == ".wav"
+    is_file = named.path.exists() or named.is_text or named.path.suffix == ".wav" or name == "-"
     return named if is_file else source._replace(columns=(name,))
 
 
@@ -57,13 +57,13 @@ def _read(source: Source, input_names: Sequence[str]) -> tuple[list[Record], int
     for driver in drivers:
         u, driver_info = series.read_signal(driver, parsed=parsed)
         inputs.append(resample(u, driver_info.rate, info.rate) if info and driver_info else u)
-        with about(driver.path):
+        with about(driver.name):
             identification.check_length(samples, inputs[-1])
     if own:  # The output is the column that is no input.
         taken = [u[:, 0] for u, driver in zip(inputs, drivers, strict=True) if driver in own]
         samples = samples[:, [not any(np.array_equal(y, u) for u in taken) for y in samples.T]]
         if samples.shape[1] != 1:
-            raise NeuroEKFError(f"{source.path}: say with --column which column is the output.")
+            raise NeuroEKFError(f"{source.name}: say with --column which column is the output.")
     records = [
         (y, np.column_stack([u[:, i % u.shape[1]] for u in inputs]) if inputs else None)
         for i, y in enumerate(samples.T)
@@ -133,10 +133,10 @@ def identify(
 ) -> dict[str, Any]:
     sources = _expanded(sources)
     drivers = _drivers(input_names, sources[0])
-    atomic.check_outputs([output, plot], [s.path for s in (*drivers, *sources)], overwrite)
+    signals.check_outputs([output, plot], [s.path for s in (*drivers, *sources)], overwrite)
     records, rate = _records(sources, input_names)
     names = [driver.columns[0] if driver.columns else str(driver.path) for driver in drivers]
-    with about(sources[0].path), progress.bar(None, "pass", show) as advance:
+    with about(sources[0].name), progress.bar(None, "pass", show) as advance:
         found = identification.identify(request, records, rate, names, lambda: advance(1))
     if plot:
         atomic.write_bytes(plot, _figure(found))

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.estimation.kalman import named, timing, tracking
+from neuroekf_cli.errors import NeuroEKFError, about
+from neuroekf_cli.estimation.kalman import named, state_space, tracking
+from neuroekf_cli.estimation.kalman.state_space import StateSpace
 from neuroekf_cli.io import atomic, series
 from neuroekf_cli.io.audio.formats import EXTENSIONS, extension
 from neuroekf_cli.io.series import Source
-from neuroekf_cli.io.text import state_space
-from neuroekf_cli.io.text.state_space import StateSpace
-from neuroekf_cli.jobs import progress, signals
+from neuroekf_cli.jobs import measurements, progress, signals
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
 
@@ -24,10 +23,10 @@ _MOST_PLOTTED = 4
 
 @dataclass(frozen=True)
 class Request:
-    measurements: Source
+    source: Source
     model: str  # A file, or else a name.
     control: Source | None
-    time: str | None  # A column of the measurements.
+    clock: measurements.Clock
     settings: tracking.Settings
 
 
@@ -36,7 +35,7 @@ def _model(request: Request) -> tuple[StateSpace | str, list[Path]]:
     if named.is_meant(request.model):
         return request.model, []
     path = Path(request.model)
-    model, matrix_files = state_space.load(path, request.measurements.decimal)
+    model, matrix_files = state_space.load(path, request.source.decimal)
     with about(path):
         request.settings.check(model)
     return model, [path, *matrix_files]
@@ -45,7 +44,7 @@ def _model(request: Request) -> tuple[StateSpace | str, list[Path]]:
 def _check_count(source: Source, samples: np.ndarray, count: int | None, why: str) -> None:
     if count not in (None, samples.shape[1]):
         raise NeuroEKFError(
-            f"{source.path}: it needs {count} channels, as {why}. Choose with --column."
+            f"{source.name}: it needs {count} channels, as {why}. Choose with --column."
         )
 
 
@@ -57,36 +56,6 @@ def _control(request: Request, model: StateSpace | str) -> np.ndarray | None:
     control = series.read_signal(request.control, count).samples
     _check_count(request.control, control, count, f"B has {count} columns")
     return control
-
-
-def _warn_of_unused_times(request: Request, found: series.Measurements, continuous: bool) -> None:
-    if not found.times or (np.diff(found.times.seconds) < 0).any():  # T may be a temperature.
-        return
-    seconds, name = found.times.seconds, found.time_name
-    if name in found.names and not request.measurements.columns:
-        effect = "is filtered as a measurement"
-    elif name not in found.names and timing.first_uneven(seconds) is not None:
-        effect = "is uneven, and is ignored"
-    elif name not in found.names and continuous and np.any(np.diff(seconds) != 1):
-        effect = "is ignored, so rates are per row"
-    else:
-        return
-    warn(f"{request.measurements.path}: column {name} {effect}. If it is the time, add --time.")
-
-
-def _steps(
-    request: Request, model: StateSpace | str, found: series.Measurements
-) -> np.ndarray | None:
-    continuous = isinstance(model, str) or model.continuous
-    if request.time and found.times:
-        lines = found.times.lines
-        return timing.steps_between(found.times.seconds, continuous, lambda i: f"line {lines[i]}")
-    if continuous and found.info:
-        return np.array([1 / found.info.rate])
-    if continuous and not isinstance(model, str):
-        raise NeuroEKFError("the model is continuous, so it needs the times. Give --time COLUMN.")
-    _warn_of_unused_times(request, found, continuous)
-    return None
 
 
 def _figure(log: tracking.Log, track: tracking.Track) -> bytes:
@@ -107,15 +76,21 @@ def _figure(log: tracking.Log, track: tracking.Track) -> bytes:
 def run(
     request: Request, output: Path, plot: Path | None, overwrite: bool, show: bool
 ) -> dict[str, Any]:
-    source, (model, model_files) = request.measurements, _model(request)
+    source, (model, model_files) = request.source, _model(request)
     inputs = [source.path, request.control and request.control.path, *model_files]
-    atomic.check_outputs([output, plot], inputs, overwrite)
-    count = None if isinstance(model, str) else len(model.H)
-    found = series.read_measurements(source, count, request.time)
+    signals.check_outputs([output, plot], inputs, overwrite)
+    matrices = None if isinstance(model, str) else model
+    count, continuous = matrices and len(matrices.H), not matrices or matrices.continuous
+    most_rows = tracking.most_rows(model, request.settings, bool(plot))
+    found = measurements.read(source, count, request.clock, continuous, most_rows)
     _check_count(source, found.samples, count, f"H has {count} rows")
     control = _control(request, model)
-    with about(source.path), progress.bar(None, "iteration", show) as advance:
-        log = tracking.Log(found.samples, found.names, _steps(request, model, found), control)
+    with about(source.name), progress.bar(None, "iteration", show) as advance:
+        if matrices and continuous and found.steps is None:
+            raise NeuroEKFError(
+                "the model is continuous, so it needs the times. Give --time COLUMN."
+            )
+        log = tracking.Log(found.samples, found.names, found.steps, control)
         track = tracking.track(model, log, request.settings, bool(plot), lambda: advance(1))
     figure = _figure(log, track) if plot else b""
     if extension(output) in EXTENSIONS:
@@ -123,9 +98,10 @@ def run(
             write(track.filtered)
     else:
         names = [f"{kind}{i + 1}" for kind in ("x", "var") for i in range(track.states.shape[1])]
-        labels = found.times.labels if request.time and found.times else None
+        labels = found.labels
         with series.create_table(output, ["time"] * bool(labels) + names, labels) as write:
             write(np.hstack([track.states, track.variances]))
     if plot:
         atomic.write_bytes(plot, figure)
-    return {"input": str(source.path), "output": str(output), **track.report}
+    times = {"time_column": found.time_column, "time_format": found.time_format}
+    return {"input": str(source.path), "output": str(output), **times, **track.report}

@@ -11,9 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neuroekf_cli import limits
+from neuroekf_cli.api.cancellers import cancellers_for
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.estimation.adaptive.canceller import MOST_SLIP_SECONDS, Cancellers, Settings
+from neuroekf_cli.estimation.adaptive.canceller import MOST_SLIP_SECONDS, Settings
+from neuroekf_cli.estimation.adaptive.reference import (
+    LISTENED_SAMPLES,
+    LISTENED_SECONDS,
+    channel_weights,
+)
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import progress, signals
@@ -21,6 +27,7 @@ from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
 
 _BLOCK, _MOST_POINTS = 1 << 15, 512
+Pair = tuple[np.ndarray, np.ndarray]  # Blocks of the primary and of the reference.
 
 
 class Outputs(NamedTuple):
@@ -55,19 +62,14 @@ def _checked(signal: signals.Streamed, source: Source) -> signals.Streamed:
     if signal.rate:
         return signal
     (whole,) = signal.blocks
-    with about(source.path):
+    with about(source.name):
         limits.check_peak(np.abs(whole).max(0).min())
     return signal._replace(blocks=iter([whole]))
 
 
-def _beside(
-    primary: signals.Streamed, reference: signals.Streamed, name: Path
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _beside(primary: signals.Streamed, reference: signals.Streamed, name: Path) -> Iterator[Pair]:
     """Blocks of one length, and at last no primary beside what follows of the reference."""
-    if reference.channels not in (1, primary.channels):
-        warn(f"{name}: only its first channel is used. Choose another as {name.name}:2.")
-    used = primary.channels if reference.channels == primary.channels else 1
-    references = (block[:, :used] for block in rechunk(reference.blocks, _BLOCK))
+    used, references = reference.channels, rechunk(reference.blocks, _BLOCK)
     missing, sequel = 0, np.empty((0, used))
     for d in rechunk(primary.blocks, _BLOCK):
         x, sequel = np.split(next(references, np.empty((0, used))), [len(d)])
@@ -79,6 +81,15 @@ def _beside(
         warn(f"{name}: it is {missing} samples shorter than the primary. Silence was added.")
 
 
+def _matched(pairs: Iterator[Pair], rate: int | None) -> Iterator[Pair]:
+    """With the reference's channels that the primary's hear."""
+    frames = LISTENED_SECONDS * rate if rate else LISTENED_SAMPLES
+    opening = list(islice(pairs, -(-frames // _BLOCK)))
+    primary, reference = map(np.concatenate, zip(*opening, strict=True))
+    weights = channel_weights(primary, reference, rate)
+    return ((d, x @ weights) for d, x in chain(opening, pairs))
+
+
 def run(
     primary: Source,
     reference: Source | None,
@@ -88,7 +99,7 @@ def run(
     show: bool,
 ) -> dict[str, Any]:
     inputs = [source.path for source in (primary, reference) if source]
-    atomic.check_outputs(list(outputs), inputs, overwrite)
+    signals.check_outputs(list(outputs), inputs, overwrite)
     with ExitStack() as stack:
         main = stack.enter_context(signals.stream(primary, columns=1 if reference else None))
         main = _checked(main, primary)
@@ -96,16 +107,17 @@ def run(
         if reference:
             other = _checked(stack.enter_context(signals.stream(reference, rate)), reference)
             pairs = _beside(main, other, reference.path)
+            pairs = _matched(pairs, rate) if other.channels > 1 else pairs
         elif main.channels > 2:
             raise NeuroEKFError(
-                f"{primary.path}: it has {main.channels} columns or channels. "
+                f"{primary.name}: it has {main.channels} columns or channels. "
                 "Name the primary and the reference with --column, in that order."
             )
         else:
             blocks = chain(rechunk(main.blocks, _BLOCK), [np.empty((0, 1))])
             pairs = ((block[:, :1], block[:, -1:]) for block in blocks)
         line = not reference and main.channels == 1
-        cancellers, curve = Cancellers(settings, rate, channels, line), _LearningCurve()
+        cancellers, curve = cancellers_for(settings, rate, channels, line), _LearningCurve()
         write = stack.enter_context(signals.create(outputs.cleaned, main.info, channels, "e"))
         write_removed = None
         if path := outputs.removed:
@@ -113,7 +125,7 @@ def run(
         total = main.info.frames / main.info.rate if main.info and main.info.frames else None
         advance = stack.enter_context(progress.bar(total, "s", show and bool(rate)))
         for d, x in pairs:
-            with about(primary.path):
+            with about(primary.name):
                 done = cancellers.process(d, x, last=not len(d))
             write(done[0])
             if write_removed:
@@ -121,7 +133,7 @@ def run(
             curve.add(np.square(done).mean(-1).T)
             advance(done.shape[1] / (rate or 1))
         if cancellers.idle:
-            warn(f"{primary.path}: nothing was cancelled. Is the reference silent?")
+            warn(f"{primary.name}: nothing was cancelled. Is the reference silent?")
         if outputs.taps:
             signals.write_taps(outputs.taps, [canceller.taps for canceller in cancellers.each])
         if outputs.plot:

@@ -72,7 +72,7 @@ def match(enhanced: Source, clean: Source | None, noisy: Source | None) -> list[
         warn(f"{len(absent)} clean files, such as {min(absent)}, have no enhanced version.")
     return [
         Trio(
-            name,
+            name if len(paths) == 1 else path.relative_to(enhanced.path).as_posix(),
             enhanced._replace(path=path),
             partner(clean, name, path),
             partner(noisy, name, path),

@@ -7,16 +7,38 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from neuroekf_cli.errors import NeuroEKFError, SettingError, about, remedy, warn
+from neuroekf_cli.errors import NeuroEKFError, SettingError, about, flag, remedy, warn
 from neuroekf_cli.io import pipes
-from neuroekf_cli.io.audio.formats import EXTENSIONS, PIPE, extension
+from neuroekf_cli.io.audio.formats import EXTENSIONS, PCM_KINDS, PIPE, READ_ONLY, extension
 from neuroekf_cli.io.series import read_text_file
 from neuroekf_cli.io.text import dialect as text_dialect
-from neuroekf_cli.jobs.enhance import Task
 
 _OUR_MARKS = (".enhanced", ".preview")
 _AUDIO_START = re.compile(rb"(RIFF|RF64)....WAVE|fLaC|OggS|FORM....AIF", re.DOTALL)
+
+
+class Task(NamedTuple):
+    input: Path
+    output: Path
+    kind: str | None = None  # The extension that decides the output's format, if any does.
+    others: tuple[Task, ...] = ()  # The recording's other tracks. In a mix they share the output.
+    number: int = 1  # Its place in the run, which names its audio on the report.
+
+    @property
+    def parts(self) -> tuple[Task, ...]:
+        return self, *self.others
+
+    @property
+    def outputs(self) -> list[Path]:
+        return list(dict.fromkeys(part.output for part in self.parts))
+
+    def absolute(self) -> Task:
+        others = tuple(part.absolute() for part in self.others)
+        return self._replace(
+            input=self.input.absolute(), output=self.output.absolute(), others=others
+        )
 
 
 def is_output(path: Path) -> bool:
@@ -24,7 +46,7 @@ def is_output(path: Path) -> bool:
 
 
 def _is_audio(path: Path) -> bool:
-    if extension(path) in EXTENSIONS:
+    if extension(path) in (*EXTENSIONS, *READ_ONLY):
         return os.path.isfile(path) or not os.path.exists(path)  # A broken link deserves its error.
     try:
         if not path.is_file():
@@ -124,38 +146,92 @@ def _refuse_collisions(tasks: Sequence[Task]) -> None:
 def named_output(source: Path, output: Path, kind: str | None) -> Task:
     """An output that the user named: its extension says what to write."""
     if kind and extension(output) in EXTENSIONS and extension(output) != kind:
-        raise SettingError(f"{output} does not match --format {kind}. Change one of them.")
+        raise SettingError(f"{output} does not match {flag('format', kind)}. Change one of them.")
     own = extension(output)
     telling = own in EXTENSIONS or own not in ("", extension(source))
     return Task(source, output, kind or (own if telling else None))
 
 
+def _are_many(inputs: Sequence[Path], listed: Sequence[Path]) -> bool:
+    return bool(listed) or len(inputs) > 1 or (inputs[0] != PIPE and os.path.isdir(inputs[0]))
+
+
+def _is_folder(output: str) -> bool:
+    return output.endswith(("/", os.sep)) or os.path.isdir(output)
+
+
+def _format_for(path: Path, kind: str | None, pcm: bool) -> tuple[str | None, str]:
+    """The kind and suffix of an output that the user has not named. WAV stands in where needed."""
+    own = extension(path)
+    if not kind and (own in READ_ONLY or (pcm and own in EXTENSIONS and own not in PCM_KINDS)):
+        kind = "wav"
+    return kind, f".{kind}" if kind else path.suffix
+
+
 def plan(
-    inputs: Sequence[Path], listed: Sequence[Path], output: str | None, kind: str | None, mark: str
+    inputs: Sequence[Path],
+    listed: Sequence[Path],
+    output: str | None,
+    kind: str | None,
+    mark: str,
+    pcm: bool = False,
 ) -> list[Task]:
-    """`kind` is `--format`, and `mark` goes into the names of outputs beside their inputs."""
-    many = bool(listed) or len(inputs) > 1 or (inputs[0] != PIPE and os.path.isdir(inputs[0]))
+    """`kind` is `--format`, and `mark` goes into the names of outputs beside their inputs.
+
+    With `pcm` the outputs must be able to hold plain samples.
+    """
+    many = _are_many(inputs, listed)
     if many and (PIPE in inputs or output == "-"):
         raise SettingError("A pipe carries one recording. Give it a single input and output.")
     if inputs and inputs[0] == PIPE:
         output = output or "-"
-    if output and not (many or output.endswith(("/", os.sep)) or os.path.isdir(output)):
+    if output and not (many or _is_folder(output)):
         return [named_output(inputs[0], Path(output), kind)]
     if PIPE in inputs:
         raise SettingError("A pipe has no name to put into a folder. Name the output file.")
     folder = Path(output) if output else None
+    if output and not _is_folder(output) and extension(Path(output)) in EXTENSIONS:
+        raise NeuroEKFError(
+            f"{output}: several inputs need a folder, and this names a file. "
+            f"Name a folder, or make one recording of them with {flag('mixdown', True)}."
+        )
     if folder and folder.exists() and not folder.is_dir():
         raise NeuroEKFError(
             f"{folder}: several inputs need a folder, and this is a file. Name a folder."
         )
     tasks = []
     for path, place in _gather(inputs, listed, folder).items():
-        suffix = f".{kind}" if kind else path.suffix
+        own, suffix = _format_for(path, kind, pcm)
         beside = path.parent / f"{path.stem}.{mark}{suffix}"
         tasks.append(
-            Task(path, folder / place.parent / (place.stem + suffix) if folder else beside, kind)
+            Task(path, folder / place.parent / (place.stem + suffix) if folder else beside, own)
         )
     outputs = {os.path.abspath(task.output) for task in tasks}
     tasks = [t for t in tasks if not (is_output(t.input) and os.path.abspath(t.input) in outputs)]
     _refuse_collisions(tasks)
     return tasks
+
+
+def plan_tracks(
+    inputs: Sequence[Path],
+    listed: Sequence[Path],
+    output: str | None,
+    kind: str | None,
+    mark: str,
+    pcm: bool,
+    mixed: bool,
+) -> Task:
+    """The inputs as the tracks of one recording, which are `mixed` or else written one by one."""
+    if not (mixed and _are_many(inputs, listed)):
+        first, *others = plan(inputs, listed, output, kind, mark, pcm)
+        return first._replace(others=tuple(others))
+    if PIPE in inputs:
+        raise SettingError("A pipe carries one recording. Send the tracks as its channels.")
+    into = Path(output) if output and _is_folder(output) else None
+    path, *rest = _gather(inputs, listed, into)
+    if output and not into:
+        first = named_output(path, Path(output), kind)
+    else:
+        kind, suffix = _format_for(path, kind, pcm)
+        first = Task(path, (into or path.parent) / f"{path.stem}.mix.{mark}{suffix}", kind)
+    return first._replace(others=tuple(first._replace(input=other) for other in rest))

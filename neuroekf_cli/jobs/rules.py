@@ -10,8 +10,14 @@ from typing import Any, NamedTuple
 from neuroekf_cli.errors import NeuroEKFError, SettingError, missing_extra
 from neuroekf_cli.scoring import dnsmos, metrics
 
-_COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
-_RULE = re.compile(r"\s*(\w+)\s*([<>]=?)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
+_COMPARISONS = {
+    ">=": operator.ge,
+    "<=": operator.le,
+    ">": operator.gt,
+    "<": operator.lt,
+    "==": operator.eq,
+}
+_RULE = re.compile(r"\s*(\w+)\s*([<>]=?|==)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
 _AS_TYPESET = str.maketrans({"≥": ">=", "≤": "<=", "−": "-"})
 
 

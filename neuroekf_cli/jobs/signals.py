@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -12,11 +12,12 @@ import numpy as np
 
 from neuroekf_cli.dsp.resample import resample, resample_blocks
 from neuroekf_cli.errors import NeuroEKFError, about
-from neuroekf_cli.io import series
-from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, choose_encoding, extension
+from neuroekf_cli.io import atomic, series
+from neuroekf_cli.io.audio.formats import EXTENSIONS, AudioInfo, choose_encoding, extension
 from neuroekf_cli.io.audio.reader import open_audio
 from neuroekf_cli.io.audio.writer import Sink, create_audio
 from neuroekf_cli.io.series import Source
+from neuroekf_cli.io.text import workbook
 
 
 class Streamed(NamedTuple):
@@ -27,6 +28,19 @@ class Streamed(NamedTuple):
     @property
     def rate(self) -> int | None:
         return self.info.rate if self.info else None
+
+
+def check_outputs(
+    outputs: Sequence[Path | None], inputs: Sequence[Path | None], overwrite: bool
+) -> None:
+    """Before any work. It also clears what a killed run left of them."""
+    atomic.check_outputs(outputs, inputs, overwrite)
+    for path in filter(None, outputs):
+        if extension(path) in workbook.EXTENSIONS:
+            raise NeuroEKFError(
+                f"{path}: workbooks cannot be written. Name a .csv, which a spreadsheet opens."
+            )
+    atomic.remove_leftovers(filter(None, outputs))
 
 
 @contextmanager
@@ -59,7 +73,8 @@ def _names(path: Path, name: str, columns: int) -> list[str] | None:
 @contextmanager
 def create(path: Path, info: AudioInfo | None, channels: int, name: str) -> Iterator[Sink]:
     """Audio like the input, or a series if `path` names one. A .csv is headed by `name`."""
-    if extension(path) in series.TEXT_EXTENSIONS or (info is None and path == PIPE):
+    kind = extension(path)
+    if kind in series.TEXT_EXTENSIONS or (info is None and kind not in EXTENSIONS):
         with series.create_table(path, _names(path, name, channels)) as write:
             yield write
         return
@@ -68,7 +83,7 @@ def create(path: Path, info: AudioInfo | None, channels: int, name: str) -> Iter
     if channels != info.channels:
         info = replace(info, channels=channels, channel_mask=None)
     with about(path):
-        encoding = choose_encoding(info, extension(path) or None)
+        encoding = choose_encoding(info, kind or None)
     with create_audio(path, info, encoding) as write:
         yield write
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-import tempfile
-from collections.abc import Callable, Sequence
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,9 @@ from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.jobs import executors, progress
 from neuroekf_cli.jobs.training_data import Recordings, held_back, refuse_overlap
 from neuroekf_cli.networks.guide import Guide
+from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.networks.spec import BINS, GUIDE_2, SPECS, spec_of
 from neuroekf_cli.plots import curves
-from neuroekf_cli.stages.options import shipped_model
 from neuroekf_cli.training.plan import Plan
 
 SCRATCH = "scratch"
@@ -76,6 +77,16 @@ def _plan(recipe: Recipe, start: ModelFile | None) -> Plan:
     )
 
 
+@contextmanager
+def _scratch(output: Path) -> Iterator[Path]:
+    """Named after the output, so that the next run finds what a killed one left."""
+    folder = output.with_name(f".{output.name}.corpus")
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def train(
     recipe: Recipe,
     output: Path,
@@ -100,14 +111,17 @@ def train(
     for name in ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"):
         os.environ.setdefault(name, str(4 * 10**9))  # Else glibc maps each large tensor afresh.
     checkpoint = output.with_name(f"{output.name}.checkpoint")
+    atomic.remove_leftovers(filter(None, [output, checkpoint, plot]))
     session = Session(plan, start, output, checkpoint)
     resumed = session.trainer.seconds / 60
     if session.trainer.steps:
         warn(f"{checkpoint}: resuming after {resumed:.1f} minutes. Delete it to start afresh.")
-    with tempfile.TemporaryDirectory() as scratch:
-        cache = recipe.cache or Path(scratch)
+    with _scratch(output) as scratch:
+        cache = recipe.cache or scratch
         corpus = recordings.corpus(cache, show)
         corpus, validation = (corpus, apart.corpus(cache, show)) if apart else held_back(corpus)
+        stored = [clip.stored for clips in (*corpus, *validation) for clip in clips]
+        atomic.remove_leftovers([*stored, *(path.with_suffix(".txt") for path in stored)])
         if plan.spec.band_count > BINS and not corpus.has_treble:
             warn(
                 f"{recipe.speech[0]}: the speech is all narrow-band, so nothing above 8 kHz is "

@@ -47,15 +47,15 @@ def run(
     """Each channel gets a filter of its own. The plot shows the first."""
     source, companion = request.input, request.companion
     inputs = [source.path, companion and companion.path]
-    atomic.check_outputs([output, taps_file, plot], inputs, overwrite)
+    signals.check_outputs([output, taps_file, plot], inputs, overwrite)
     x, info = series.read_signal(source)
     given, rate = x, info.rate if info else None
     if companion:
         given = signals.read_companion(companion, None if request.statistics == "rsx" else info)
     statistics = wiener.Statistics(request.statistics, given)
-    with about((companion or source).path):
+    with about((companion or source).name):
         taps = wiener.count_taps(x, statistics, request.taps, rate)
-    with about(source.path):
+    with about(source.name):
         found = wiener.design(x, statistics, taps, request.solver, rate)
     with signals.create(output, info, x.shape[1], "y") as write:
         write(found.output)

@@ -1,1 +1,1 @@
-"""`evaluate --report`: a page for review by ear and eye, which needs no network."""
+"""`--report` of `enhance` and `evaluate`: a page for review by ear and eye, with no network."""

@@ -1,176 +1,172 @@
-"""What the page plays and shows of one recording."""
+"""What the page plays and shows of one recording: a copy and a spectrogram of each version."""
 
 from __future__ import annotations
 
-import base64
-import io
-import os
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO, NamedTuple
-from urllib.parse import quote
+from typing import Any, TypedDict
 
 import numpy as np
 import soundfile as sf
 
-from neuroekf_cli.dsp import stft
 from neuroekf_cli.dsp.overview import Overview
-from neuroekf_cli.dsp.resample import resample_blocks
-from neuroekf_cli.errors import warnings_to
 from neuroekf_cli.io import atomic
-from neuroekf_cli.io.audio.formats import extension, library_name
-from neuroekf_cli.io.series import Source
-from neuroekf_cli.jobs import evaluate, signals
-from neuroekf_cli.jobs.pairing import Trio
+from neuroekf_cli.io.audio.formats import library_name
+from neuroekf_cli.jobs.report.companions import Companions
 from neuroekf_cli.plots import speech
-from neuroekf_cli.scoring.alignment import Recording, delay_between, openings, side_by_side
-from neuroekf_cli.scoring.moments import Moment, MomentFinder
+from neuroekf_cli.scene.analysis import Analysis
+from neuroekf_cli.scoring.alignment import Recording
+from neuroekf_cli.scoring.loudness import LoudnessMeter
+from neuroekf_cli.scoring.timeline import Timeline
 
-EMBEDDED_SECONDS = 30
-_ORDER = ("noisy", "enhanced", "removed", "clean")
-_BROWSERS_PLAY = ("wav", "flac", "mp3", "ogg", "opus", "m4a", "mp4", "webm")
-_WAV_SUBTYPES = ("PCM_U8", "PCM_16", "PCM_24", "FLOAT")
-# `enhance` and `evaluate` pass over *.preview.* files, so these never become inputs.
-_COMPANION = re.compile(rf"\d+-({'|'.join(_ORDER)})\.preview\.flac")
-_LEAST_GAIN_DB = 1.5
+Spans = Sequence[Sequence[float]]  # Each from and to, in seconds and in order.
+MOST_PLAYERS = 50
+_MOST_RATE = 48000
+_ROWS = 256  # Of a spectrogram, about.
+_FAINT_PEAK = 0.03  # Under this, 16 bits would add a noise of their own.
+_UNGATED_PEAK = 10  # A recording is measured as if it peaked here, far over the meter's gate.
 
 
-class Track(NamedTuple):
-    audio: str  # A URL.
-    lead: float  # Seconds by which it is later than the enhanced version.
+class Track(TypedDict):
+    audio: str  # A name among the companions.
     image: str
-    seconds: float
+    seconds: float  # Of the picture, which has silence where the audio is cut.
+    volume: float  # The gain, at most 1, that matches it to the other versions.
+
+
+class Media(TypedDict):
+    tracks: dict[str, Track]
     rate: int
 
 
-class Review(NamedTuple):
-    tracks: dict[str, Track]
-    moments: list[Moment]
-    gain_db: float  # Of the enhanced version, undone before it was subtracted.
+def folded(block: np.ndarray) -> np.ndarray:
+    """Mono or stereo, which every browser plays."""
+    return block if block.shape[1] <= 2 else block.mean(1, keepdims=True)
 
 
-class Companions:
-    """The folder beside the page, for audio that is too long to go inside it."""
-
-    def __init__(self, page: Path) -> None:
-        self._page, self._folder = page, page.with_name(f"{page.stem}.files")
-        self._written: set[Path] = set()
-
-    def existing(self) -> list[Path]:
-        return [path for path in self._folder.glob("*") if _COMPANION.fullmatch(path.name)]
-
-    def url(self, path: Path) -> str:
-        """Relative, so that the page and the recordings can move together."""
-        try:
-            relative = os.path.relpath(path.resolve(), self._page.resolve().parent)
-        except ValueError:  # On another drive.
-            return path.resolve().as_uri()
-        return quote(os.fsencode(Path(relative).as_posix()))
-
-    def store(self, name: str, recording: Recording) -> str:
-        path = self._folder / f"{name}.preview.flac"
-        with atomic.writing(path) as partial:
-            _encode(recording, library_name(partial))
-        self._written.add(path)
-        return self.url(path)
-
-    def remove_stale(self) -> None:
-        for path in set(self.existing()) - self._written:
-            path.unlink()
-
-
-def _embedded(kind: str, content: bytes) -> str:
-    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
-
-
-def _encode(recording: Recording, file: IO[bytes] | str | bytes) -> None:
-    """FLAC, since a lossy codec would add artefacts of its own to the comparison."""
+def playable(recording: Recording, rate: int | None = None) -> Recording:
     assert recording.rate
-    rate, channels = min(recording.rate, 48000), 2 if recording.channels == 2 else 1
-    blocks = (b if channels == 2 else b.mean(1, keepdims=True) for b in recording.blocks())
+    channels = 2 if recording.channels == 2 else 1
+    narrow = Recording(lambda: map(folded, recording.blocks()), recording.rate, channels)
+    return narrow.at_rate(min(rate or recording.rate, _MOST_RATE))
+
+
+def scene_of(recording: Recording) -> Timeline:
+    assert recording.rate
+    analysis = Analysis(recording.rate, recording.channels)
+    for block in recording.blocks():
+        analysis.add(block)
+    analysis.add(np.empty((0, recording.channels)), last=True)
+    return analysis.timeline
+
+
+def _uncut(recording: Recording, cuts: Spans) -> Iterator[np.ndarray]:
+    """With silence in the place of each cut, so that its picture lines up with the others."""
+    assert recording.rate
+    rate, position = recording.rate, 0
+    ahead = [(round(start * rate), round(end * rate)) for start, end in reversed(cuts)]
+    for block in recording.blocks():
+        while ahead and ahead[-1][0] < position + len(block):
+            start, end = ahead.pop()
+            head, block = np.split(block, [max(0, start - position)])
+            yield head
+            for at in range(start, end, rate):
+                yield np.zeros((min(rate, end - at), recording.channels))
+            position = end
+        position += len(block)
+        yield block
+
+
+def _survey(
+    recording: Recording, cuts: Spans, spoken: Spans
+) -> tuple[speech.Picture, float | None]:
+    """Its spectrogram, and its loudness however faint it is.
+
+    Only the `spoken` stretches count, if any do: noise in the pauses would pull the figure down.
+    """
+    assert recording.rate
+    view = Overview(recording.rate, recording.channels)
+    meter = LoudnessMeter(recording.rate, recording.channels)
+    edges, done = np.ravel(spoken if len(spoken) else (0, np.inf)) * recording.rate, 0
+    for block in filter(len, _uncut(recording, cuts)):
+        view.add(block)
+        inside = np.searchsorted(edges, np.arange(done, done + len(block)), "right") % 2 == 1
+        meter.add(block[inside])
+        done += len(block)
+    picture = view.picture()
+    step = max(1, picture.power.shape[1] // _ROWS)
+    rows = np.arange(0, picture.power.shape[1], step)
+    picture = picture._replace(power=np.add.reduceat(picture.power, rows, 1))
+    lift = 20 * np.log10(_UNGATED_PEAK / (picture.peaks.max() or 1))
+    if (loudness := meter.loudness(lift)) is None:
+        return picture, None
+    # A browser plays one channel on both sides, which makes it 3 dB louder.
+    return picture, float(loudness - lift + 3.01 * (recording.channels == 1))
+
+
+def _volumes(known: Mapping[str, float], matched: bool) -> dict[str, float]:
+    """All come down to the quietest. What was removed keeps its level beside the original."""
+    compared = {role: lufs for role, lufs in known.items() if matched and role != "removed"}
+    gains = {role: min(compared.values()) - lufs for role, lufs in compared.items()}
+    excess = known.get("removed", -np.inf) - known.get("noisy", np.inf)
+    gains["removed"] = gains.get("noisy", 0) - max(0, excess)
+    return {role: float(10 ** (gain / 20)) for role, gain in gains.items()}
+
+
+def _encode(recording: Recording, path: Path, gain: float, faint: bool) -> None:
+    """FLAC adds no artefacts to the comparison, and a browser seeks in it to the sample."""
+    assert recording.rate
+    file, subtype = library_name(path), "PCM_24" if faint else "PCM_16"
     try:
-        with sf.SoundFile(file, "w", rate, channels, "PCM_16", format="FLAC") as flac:
-            for block in resample_blocks(blocks, channels, recording.rate, rate):
-                flac.write(np.clip(block, -1, 1))
+        with sf.SoundFile(
+            file, "w", recording.rate, recording.channels, subtype, format="FLAC"
+        ) as flac:
+            for block in recording.blocks():
+                flac.write(np.clip(gain * block, -1, 1))
     except sf.SoundFileError as error:
+        atomic.check_room(path)
         raise OSError(str(error)) from error
 
 
-def _browsers_play(source: Source) -> bool:
-    flaws: list[str] = []
-    with warnings_to(flaws.append), signals.stream(source) as signal:
-        info = signal.info
-    if flaws or source.columns or not info or info.channels > 2:
-        return False
-    if extension(source.path) == "wav":
-        return info.container in ("WAV", "WAVEX") and info.subtype in _WAV_SUBTYPES
-    return extension(source.path) in _BROWSERS_PLAY and not info.subtype.startswith("ALAC")
+def store(
+    companions: Companions,
+    number: int,
+    versions: Mapping[str, Recording],
+    scene: Mapping[str, Any],
+    cuts: Spans = (),
+    offset: float = 0.0,
+) -> Media:
+    """The versions are aligned, but for the enhanced one's `cuts`.
 
-
-def _gain_db(noisy: np.ndarray, enhanced: np.ndarray, delay: int, rate: int) -> float:
-    """A denoiser leaves the strongest bins alone, so their ratio shows a change of level."""
-    noisy, enhanced = noisy[max(0, delay) :], enhanced[max(0, -delay) :]
-    before, after = (
-        stft.power_spectra(x[: min(len(noisy), len(enhanced))], stft.hop_size(rate))
-        for x in (noisy, enhanced)
-    )
-    strong = (after > after.max() / 100) & (before > 0)
-    gain = 10 * np.log10(np.percentile(after[strong] / before[strong], 75)) if strong.any() else 0
-    return float(gain) if abs(gain) > _LEAST_GAIN_DB else 0.0
-
-
-def _picture(recording: Recording, delay: int) -> speech.Picture:
-    assert recording.rate
-    view = Overview(recording.rate, recording.channels)
-    for block in recording.between(delay):
-        view.add(block)
-    return view.picture()
-
-
-def review(number: int, trio: Trio, companions: Companions) -> Review:
-    versions = {role: evaluate.recording(source) for role, source in trio.versions.items()}
-    enhanced, rate = versions["enhanced"], versions["enhanced"].rate
-    assert rate
-    delays, moments, gain_db = dict.fromkeys(_ORDER, 0), [], 0.0
-    matched = {role: version.at_rate(rate) for role, version in versions.items()}
-    for role in sorted(versions.keys() - {"enhanced"}):
-        ours, theirs = openings(enhanced, matched[role])
-        delays[role] = delay_between(ours, theirs, rate)
-        if role == "noisy":
-            gain_db = _gain_db(theirs, ours, delays[role], rate)
-
-    def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        noisy = matched["noisy"].between(delays["noisy"])
-        for before, after in side_by_side(noisy, enhanced.blocks(), enhanced.channels):
-            yield before, after * 10 ** (-gain_db / 20)
-
-    if "noisy" in versions:
-        finder = MomentFinder(rate)
-        for pair in pairs():
-            finder.add(*pair)
-        moments = finder.moments()
-        removed = enhanced._replace(blocks=lambda: (before - after for before, after in pairs()))
-        versions["removed"] = matched["removed"] = removed
-    roles = [role for role in _ORDER if role in versions]
-    pictures = {role: _picture(matched[role], delays[role]) for role in roles}
-
-    def audio(role: str) -> str:
-        if pictures[role].seconds <= EMBEDDED_SECONDS:
-            _encode(versions[role], buffer := io.BytesIO())
-            return _embedded("audio/flac", buffer.getvalue())
-        if (source := trio.versions.get(role)) and _browsers_play(source):
-            return companions.url(source.path)
-        return companions.store(f"{number}-{role}", versions[role])
-
-    tracks = {
-        role: Track(
-            audio(role),
-            delays[role] / rate,
-            _embedded("image/jpeg", image),
-            pictures[role].seconds,
-            rate,
-        )
-        for role, image in speech.strips(pictures).items()
+    `scene` is as in the JSON, where the audio starts at `offset` seconds.
+    """
+    passages = (passage for passage in scene["passages"] if passage["kind"] == "speech")
+    spoken = [(passage["start"] - offset, passage["end"] - offset) for passage in passages]
+    rate = min(_MOST_RATE, max(version.rate or 0 for version in versions.values()))
+    versions = {role: playable(version, rate) for role, version in versions.items()}
+    found = {r: _survey(v, cuts if r == "enhanced" else (), spoken) for r, v in versions.items()}
+    peaks = {role: float(picture.peaks.max()) for role, (picture, _) in found.items()}
+    # A float file may pass full scale. What was removed comes down with its original.
+    gains = {role: 1 / max(1, peak) for role, peak in peaks.items()}
+    if "removed" in gains:
+        gains["removed"] = min(gains["removed"], gains["noisy"])
+    levels = {
+        r: lufs + 20 * np.log10(gains[r]) for r, (_, lufs) in found.items() if lufs is not None
     }
-    return Review(tracks, moments, gain_db)
+    # Without speech, matching would only turn the original down to what is left of it.
+    volumes = dict.fromkeys(versions, 1.0) | _volumes(levels, matched=bool(spoken))
+    pictures = {
+        role: picture._replace(power=picture.power * (gains[role] * volumes[role]) ** 2)
+        for role, (picture, _) in found.items()
+    }
+    faint = any(0 < peak < _FAINT_PEAK for role, peak in peaks.items() if role != "removed")
+    tracks = {}
+    with atomic.explained(companions.folder):
+        companions.folder.mkdir(parents=True, exist_ok=True)
+        for role, content in speech.strips(pictures).items():
+            audio, image = (f"{number}-{role}.preview.{kind}" for kind in ("flac", "jpg"))
+            companions.waiting(image).write_bytes(content)
+            _encode(versions[role], companions.waiting(audio), gains[role], faint)
+            seconds = pictures[role].seconds
+            tracks[role] = Track(audio=audio, image=image, seconds=seconds, volume=volumes[role])
+    return Media(tracks=tracks, rate=rate)

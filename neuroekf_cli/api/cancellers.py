@@ -1,0 +1,37 @@
+"""What `lms` runs, for the command and for Python."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neuroekf_cli import limits
+from neuroekf_cli.dsp.blocks import FrameQueue
+from neuroekf_cli.estimation.adaptive.canceller import Cancellers, Settings
+
+
+class _HumFirst(Cancellers):
+    """To cancel a buzz, a line enhancer must become a comb, and a comb echoes the speech.
+
+    So the hum's own smoother goes first, and the enhancer is left with whine.
+    """
+
+    def __init__(self, settings: Settings, rate: int, channels: int) -> None:
+        from neuroekf_cli.stages.protocol import Setup
+        from neuroekf_cli.stages.repair.dehum import Dehum
+        from neuroekf_cli.stages.settings import Unasked
+
+        super().__init__(settings, rate, channels, line=True)
+        self._dehum, self._given = Dehum(Setup(rate, channels, Unasked())), FrameQueue(channels)
+
+    def _cancelled(self, d: np.ndarray, x: np.ndarray, last: bool) -> np.ndarray:
+        self._given.put(d)
+        rest = np.concatenate([self._dehum.process(d), self._dehum.flush() if last else d[:0]])
+        cleaned = super()._cancelled(rest, rest, last)[0]
+        return np.array([cleaned, self._given.take(len(cleaned))])
+
+
+def cancellers_for(settings: Settings, rate: int | None, channels: int, line: bool) -> Cancellers:
+    """`line`: there is no reference. The textbook algorithms stay as the textbook has them."""
+    if line and settings.algorithm == "kalman" and rate and rate >= limits.MIN_RATE:
+        return _HumFirst(settings, rate, channels)
+    return Cancellers(settings, rate, channels, line)
