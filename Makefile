@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The release that the recipe was run with. See docs/model-card.md for a CPU-only build.
 TORCH ?= torch==2.13.0
 DATA ?= ../shared/data/dev
-PAIRS ?= $(addprefix $(DATA)/,vbdemand48 real48 vbdemand dns2020 real)
+PAIRS ?= $(addprefix $(DATA)/,vbdemand48 real48 vbdemand dns2020 real scenes)
 PEERS ?= .venv-peers
 
 .PHONY: demo check test oldest microphone lint smoke test-windows test-arm thesis lab batch bench figures
@@ -21,11 +21,16 @@ check: lint
 test: $(VENV)/dev
 	$(BIN)/pytest
 
+# The train extra comes last, since it needs a newer onnx than the mos extra allows.
 oldest:
-	$(PYTHON) -m venv .venv-oldest
-	$(PYTHON) tests/oldest.py > .venv-oldest/oldest.txt
-	.venv-oldest/bin/pip install --quiet -c .venv-oldest/oldest.txt -e ".[dev]"
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) tests/oldest.py metrics mos cluster > .venv-oldest/oldest.txt
+	.venv-oldest/bin/pip install --quiet -c .venv-oldest/oldest.txt -e ".[dev,metrics,mos,cluster]"
 	.venv-oldest/bin/pytest --quick
+	.venv-oldest/bin/pytest tests/reference/test_scores.py tests/cli/test_batch.py
+	$(PYTHON) tests/oldest.py mos train > .venv-oldest/oldest.txt
+	.venv-oldest/bin/pip install --quiet -c .venv-oldest/oldest.txt -e ".[mos,train]"
+	.venv-oldest/bin/pytest tests/reference/test_scores.py tests/cli/test_train.py
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
@@ -47,7 +52,7 @@ lab: $(VENV)/core
 	$(BIN)/python -m examples.lab out/lab
 
 microphone: $(VENV)/core
-	$(BIN)/python scripts/virtual_microphone.py $(FLAGS)
+	$(BIN)/neuroekf microphone $(FLAGS)
 
 # Read without expansion, so that a folder's name may hold any character.
 batch: export BATCH_IN = $(value IN)
@@ -56,7 +61,9 @@ batch: $(VENV)/core
 	@test -n "$$BATCH_IN" -a -n "$$BATCH_OUT" || { echo "Usage: make batch IN=folder OUT=folder" >&2; exit 2; }
 	$(BIN)/neuroekf enhance -o "$$BATCH_OUT/" --skip-existing --log "$$BATCH_OUT/log.jsonl" $(FLAGS) -- "$$BATCH_IN"
 
+# Distill-MOS comes without its dependencies, since torchaudio would replace our PyTorch.
 bench: $(VENV)/dev
+	$(BIN)/pip install --quiet --no-deps distillmos xls-r-sqa
 	$(BIN)/python -m tests.benchmarks.denoisers --environment $(PEERS) $(FLAGS) $(PAIRS)
 	$(BIN)/python -m tests.benchmarks.frame_cost --environment $(PEERS)
 	$(BIN)/python -m tests.benchmarks.filters

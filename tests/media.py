@@ -22,6 +22,7 @@ def ffmpeg(*arguments):
 
 def probe(path):
     command = ["ffprobe", "-v", "error", "-of", "json", "-show_streams", "-show_format", path]
+    command.append("-show_chapters")
     return json.loads(subprocess.check_output(command))
 
 
@@ -30,8 +31,9 @@ def tags(found, stream=0):
     return {key.lower(): text for key, text in both.items()}
 
 
-def decoded(path, channels=1):
-    return np.frombuffer(ffmpeg(f"-i {path} -map 0:a:0 -f f32le -"), "f").reshape(-1, channels)
+def decoded(path, channels=1, track=0):
+    samples = np.frombuffer(ffmpeg(f"-i {path} -map 0:a:{track} -f f32le -"), "f")
+    return samples.reshape(-1, channels)
 
 
 def delay(reference, other):
@@ -47,10 +49,10 @@ def read(path):
         return *read_audio(Path(path)), notes
 
 
-def convert(source, target, start=None, relevelled=False, **wishes):
+def convert(source, target, start=None, relevelled=False, tracks=(), **wishes):
     """Our reader into our writer, as `enhance` joins them. Returns the warnings."""
     notes, target = [], Path(target)
-    with warnings_to(notes.append), open_audio(Path(source)) as reader:
+    with warnings_to(notes.append), open_audio(Path(source), tracks=tracks) as reader:
         encoding = choose_encoding(reader.info, extension(target), **wishes)
         with create_audio(target, reader.info, encoding, start, relevelled) as write:
             for block in reader.blocks():

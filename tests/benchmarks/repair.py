@@ -18,12 +18,11 @@ from pystoi import stoi
 from scipy.io import loadmat
 
 from neuroekf_cli import enhance
-from neuroekf_cli.api.enhance import checked_options
 from neuroekf_cli.io import model_file
+from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.stages import settings
 from neuroekf_cli.stages.chain import Chain
-from neuroekf_cli.stages.options import shipped_model
-from neuroekf_cli.stages.protocol import Setup
+from neuroekf_cli.stages.protocol import Format, Setup
 from neuroekf_cli.stages.repair.dereverb import Dereverb
 from tests.benchmarks.measure import measure
 from tests.quality.damage import add_clicks, clip, in_room, synthetic_room
@@ -149,7 +148,7 @@ def rooms(arguments):
 
     def dried(wet, **parts):
         stage = Dereverb(Setup(rate, wet.shape[1], settings.Dereverb(), model=model), **parts)
-        return Chain({"dereverb": stage}, wet.shape[1]).run_array(wet)
+        return Chain({"dereverb": stage}, Format(rate, wet.shape[1])).run_array(wet)
 
     def denoised(recordings):
         return [enhance(samples, rate, model=path) for samples in recordings]
@@ -174,13 +173,18 @@ def rooms(arguments):
     for channels, recordings in (1, mono), (2, stereo):
         both = [dried(wet) for wet in recordings]
         scored(f"Both, {channels} ch", dry, both)
-        scored(f"Both, {channels} ch, denoised", dry, denoised(both))
+        together = [enhance(wet, rate, model=path, dereverb=30) for wet in recordings]
+        scored(f"Both, {channels} ch, denoised", dry, together)
         for setting in WPE[channels]:
             theirs = peer(arguments, "wpe.py", setting, recordings, 16000)
             scored(f"nara-wpe {setting}, {channels} ch", dry, theirs)
     dry, hissy = zip(*(in_room(x, rate, np.ones((1, 1))) for x in [*talks()][::2]), strict=True)
     scored("Dry speech, denoised", dry, denoised(hissy))
-    scored("Dry speech, both, denoised", dry, denoised(map(dried, hissy)))
+    scored(
+        "Dry speech, both, denoised",
+        dry,
+        [enhance(x, rate, model=path, dereverb=30) for x in hissy],
+    )
 
 
 def speed(arguments):
@@ -191,10 +195,9 @@ def speed(arguments):
     row("CPU seconds for each second", "")
     requests = {name: {name: True, "max_reduction": 0} for name in row_names}
     for name, options in {**requests, "podcast": {"preset": "podcast"}}.items():
-        request = checked_options(**options)
-        request.create(rate, 1).run_array(damaged[: 2 * rate])
+        enhance(damaged[: 2 * rate], rate, **options)
         began = time.process_time()
-        request.create(rate, 1).run_array(damaged)
+        enhance(damaged, rate, **options)
         row(name, f"{(time.process_time() - began) * rate / len(damaged):.3f}")
     command, costs = [arguments.environment / "bin" / "python", HERE / "peers.py"], []
     with tempfile.TemporaryDirectory() as folder:

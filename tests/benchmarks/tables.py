@@ -7,6 +7,7 @@ LABELS = {
     "noisy": "Noisy input",
     "default": "**neuroekf**",
     "inf": "… `--max-reduction inf`",
+    "isolate": "… `--isolate`",
     "live-ekf": "… `--method live-ekf`",
     "lsa": "… `--method lsa`",
     "deepfilternet3": "DeepFilterNet3",
@@ -21,13 +22,15 @@ SETS = {
     "vbdemand": "VoiceBank",
     "dns2020": "DNS",
     "real": "Real",
+    "scenes": "Scenes",
 }
 SCORES = {  # The heading, and the digits.
+    "distill": ("Distill-MOS", 2),
+    "dnsmos": ("DNSMOS", 2),
     "pesq": ("PESQ", 2),
     "stoi": ("STOI", 3),
     "si_sdr": ("SI-SDR", 1),
     "treble": ("treble SNR", 1),
-    "dnsmos": ("DNSMOS", 2),
 }
 COSTS = {
     "cpu": ("CPU s for a minute", 2),
@@ -36,11 +39,12 @@ COSTS = {
     "memory": ("Memory, MB", 0),
 }
 HEADLINE = {
-    ("vbdemand48", "pesq"): "PESQ",
-    ("vbdemand48", "treble"): "Treble SNR, dB",
-    ("vbdemand48", "dnsmos"): "DNSMOS",
-    ("real48", "dnsmos"): "DNSMOS, real recordings",
-    ("vbdemand", "pesq"): "PESQ at 16 kHz",
+    ("real48", "distill"): "Distill-MOS: real recordings",
+    ("dns2020", "distill"): "Distill-MOS: DNS",
+    ("scenes", "distill"): "Distill-MOS: crowded scenes",
+    ("real48", "dnsmos"): "DNSMOS: real recordings",
+    ("vbdemand48", "pesq"): "PESQ: 48 kHz",
+    ("vbdemand", "pesq"): "PESQ: 16 kHz",
     (COST, "cpu"): "CPU s for a minute",
 }
 
@@ -75,8 +79,8 @@ def _columns(rows, names):
 def make(rows, rates):
     made = []
     if all(group == COST or group in rates for group, _ in HEADLINE):
-        leading = {name: row for name, row in rows.items() if name != "lsa"}
-        made.append(_table("Denoiser, at 48 kHz", leading, HEADLINE))
+        leading = {name: row for name, row in rows.items() if name not in ("lsa", "inf")}
+        made.append(_table("Denoiser", leading, HEADLINE))
     for rate in sorted(set(rates.values()), reverse=True):
         columns = _columns(rows, [name for name in rates if rates[name] == rate])
         made.append(_table(f"At {rate / 1000:g} kHz", rows, columns))

@@ -11,7 +11,7 @@ import pytest
 import soundfile as sf
 from numpy.testing import assert_array_equal
 
-from tests.support import NEUROEKF, needs, needs_ffmpeg, posix, sample
+from tests.support import NEUROEKF, needs, posix, sample
 
 
 def archive(count=6, repeats=1):
@@ -145,16 +145,14 @@ def test_a_cluster_gives_the_same_files_though_a_worker_is_killed(cli):
         batch = subprocess.Popen(
             [*NEUROEKF, "enhance", "in", "-o", "out", "--scheduler", cluster.scheduler_address]
         )
-        wait_for(lambda: len(list(Path("out").glob("*/.*.part"))) == 2)
+        wait_for(lambda: len(list(Path("out").glob("*/.*.lock.part"))) == 2)
         os.kill(victim, signal.SIGKILL)
         assert batch.wait(timeout=240) == 0
     assert contents("out") == contents("expected")
 
 
 @posix
-@pytest.mark.parametrize(
-    "kind", ["wav", "flac", "ogg", "mp3", "aiff", pytest.param("m4a", marks=needs_ffmpeg)]
-)
+@pytest.mark.parametrize("kind", ["wav", "flac", "ogg", "mp3", "aiff", "m4a", "mka"])
 def test_a_full_disk_keeps_the_old_output(cli, kind):
     import resource
 

@@ -12,7 +12,7 @@ import soundfile as sf
 
 from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io import atomic, pipes
-from neuroekf_cli.io.audio import library_writer, wav_writer
+from neuroekf_cli.io.audio import wav_writer, writer
 from neuroekf_cli.jobs import executors
 from tests.media import PICTURE, convert, ffmpeg
 from tests.support import needs, needs_ffmpeg, posix, sample
@@ -70,18 +70,23 @@ def test_a_run_removes_a_dead_runs_partial_file_and_spares_a_live_ones(cli):
     script = "import os, pathlib; from neuroekf_cli.io import atomic\n"
     script += "with atomic.writing(pathlib.Path('out.wav')): os._exit(0)"
     subprocess.run([sys.executable, "-c", script], check=True)
-    (dead,) = Path().glob(".*.part")
-    recent, old = (Path(dead.name.replace(atomic._machine(), name)) for name in ("a" * 8, "b" * 8))
-    recent.touch(), old.touch(), os.utime(old, (0, 0))
-    with atomic.writing(Path("out.wav")) as live:
-        cli(f"enhance noisy.wav -o out.wav --skip-existing {QUICK}")
-        assert {path.name for path in Path().glob(".*.part")} == {live.name, recent.name}
+    dead = set(Path().glob(".*.part"))
+    script = script.replace("os._exit(0)", "print(flush=True); input()")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as other:
+        other.stdout.readline()
+        with atomic.writing(Path("out.wav")):
+            live = set(Path().glob(".*.part")) - dead
+            cli(f"enhance noisy.wav -o out.wav --skip-existing {QUICK}")
+            assert dead and live and set(Path().glob(".*.part")) == live
+        other.communicate(b"\n")
+    assert other.returncode == 0 and not any(Path().glob(".*.part"))
 
 
 @pytest.mark.parametrize("name", ["out.wav", "removed.wav"])
 def test_a_full_disk_is_blamed_on_the_file_that_met_it(cli, monkeypatch, name):
     def write(self, _):
-        if atomic._partial_prefix(Path(name)) in self._stream.name:
+        if atomic._prefix(Path(name)) in self._stream.name:
             raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(wav_writer.WavWriter, "write", write)
@@ -90,15 +95,15 @@ def test_a_full_disk_is_blamed_on_the_file_that_met_it(cli, monkeypatch, name):
 
 
 @needs_ffmpeg
-def test_ffmpegs_refusal_is_not_taken_for_a_full_disk(cli):
+def test_a_muxers_refusal_is_not_taken_for_a_full_disk(cli):
     ffmpeg(f"{PICTURE} -i noisy.wav -c:v mpeg4 a.mp4")
-    with pytest.raises(NeuroEKFError, match=r"b\.webm: .*VP8.*Choose another --format"):
+    with pytest.raises(NeuroEKFError, match=r"b\.webm: .*mpeg4.*Choose another --format"):
         convert("a.mp4", "b.webm")
 
 
 def test_an_aiff_that_would_pass_its_limit_is_refused_first(cli, monkeypatch):
-    monkeypatch.setattr(library_writer, "AIFF_LIMIT", 100_000)
-    monkeypatch.setattr(sf.SoundFile, "write", lambda *_: pytest.fail("it was written"))
+    monkeypatch.setattr(writer, "AIFF_LIMIT", 100_000)
+    monkeypatch.setattr(atomic, "writing", lambda *_: pytest.fail("it was written"))
     cli.refuses(f"enhance noisy.wav -o out.aiff {QUICK}", saying="would pass 4 GiB")
 
 

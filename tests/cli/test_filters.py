@@ -42,6 +42,18 @@ def test_lms_finds_the_delay_and_takes_its_reference_in_any_form(cli):
     assert cli.json("lms stereo.wav -o out.wav --delay 9000 --overwrite")["reduction_db"] < 1
 
 
+@pytest.mark.parametrize("left", ["silent", "unrelated", "inverted"])
+@pytest.mark.parametrize("channels", [1, 2])
+def test_lms_finds_the_references_channel(cli, left, channels):
+    far, heard = sample("loudspeaker"), sample("microphone")
+    other = {"silent": 0 * far, "unrelated": white(far, 3 * far.std()), "inverted": -far}[left]
+    sf.write("far.wav", np.c_[other, far], 16000, "FLOAT")
+    sf.write("mic.wav", np.tile(heard[:, None], channels), 16000, "FLOAT")
+    assert not cli("lms mic.wav --reference far.wav -o out.wav").messages
+    for output in sf.read("out.wav", always_2d=True)[0].T:
+        assert snr_gain(CLEAN, heard, output) > 14
+
+
 @pytest.mark.parametrize("algorithm", ["kalman", "nlms", "lms", "rls"])
 def test_lms_works_untuned_at_any_level_after_silence(cli, algorithm):
     x = np.r_[np.zeros(200_000), white(range(200_000), 1e-4)]
@@ -115,6 +127,17 @@ def test_with_no_reference_lms_removes_hum(cli):
     assert snr_gain(CLEAN, CLEAN + hum, read("out.wav")) > 10
 
 
+def test_with_no_reference_lms_adds_no_echo_to_speech_in_a_buzz(cli):
+    time = np.arange(len(CLEAN)) / 16000
+    buzz = sum(k**-0.7 * np.sin(2 * np.pi * 50 * k * time + k * k) for k in range(1, 61))
+    sf.write("buzz.wav", CLEAN + buzz * CLEAN.std() / buzz.std() / 4, 16000, "FLOAT")
+    cli("lms buzz.wav -o out.wav --removed removed.wav")
+    error = np.fft.rfft(read("out.wav") - CLEAN)
+    echoes = np.fft.irfft(error * np.fft.rfft(CLEAN).conj())[500:5000] / (CLEAN @ CLEAN)
+    assert np.abs(echoes).max() < 0.03
+    assert np.abs(read("out.wav") + read("removed.wav") - read("buzz.wav")).max() < 1e-6
+
+
 @pytest.mark.parametrize("statistics", ["", "--clean s.csv", "--noise n.txt"])
 def test_wiener_statistics(cli, statistics):
     s = 3 * np.sin(np.arange(5000) / 9)
@@ -150,6 +173,26 @@ def test_identify_reads_its_input_from_a_column_or_a_file(cli):
 
 def table(name, header, *columns, form="%.18e"):
     np.savetxt(name, np.column_stack(columns), form, ",", header=header, comments="")
+
+
+@pytest.mark.parametrize("offsets", [(5, 300), (0, 3), (0.5, 0), (-1e3, 1e6)])
+@pytest.mark.parametrize("structure", ["oe", "armax"])
+def test_identify_finds_an_operating_point(cli, structure, offsets):
+    u = np.sign(white(range(500), 1))
+    y = lfilter([0, 1, 0.5], [1, -1.5, 0.7], u) + white(u, 0.1, seed=1)
+    table("t.csv", "u,y", u + offsets[0], y + offsets[1])
+    command = f"identify t.csv --input u --structure {structure} --order 2"
+    found = cli.json(command)
+    assert found == cli.json(f"{command} --remove-mean") and found["mean_removed"]
+    assert found["simulated_fit_percent"] > 95
+    assert not cli.json(f"{command} --no-remove-mean")["mean_removed"]
+
+
+def test_a_response_from_rest_keeps_its_mean(cli):
+    u = np.repeat([0, 5, 6, 5, 7, 6], 40)
+    table("t.csv", "u,y", u, lfilter([0, 0.2], [1, -0.95], u) + white(u, 0.05))
+    found = cli.json("identify t.csv --input u --structure oe --order 1")
+    assert not found["mean_removed"] and found["simulated_fit_percent"] > 98
 
 
 def test_identify_uses_every_input(cli):

@@ -68,7 +68,8 @@ def test_without_speech_the_level_stays():
 )
 def test_loudness_and_true_peak_by_ffmpeg(cli, rate, channels, flags, target):
     speech = sample("clean", rate) * 0.05
-    sf.write("in.wav", np.outer(speech, np.linspace(1, 0.5, channels)), rate, "PCM_24")
+    named = "WAVEX" if channels == 6 else "WAV"  # As 5.1. Without names, ffmpeg would guess that.
+    sf.write("in.wav", np.outer(speech, np.linspace(1, 0.5, channels)), rate, "PCM_24", None, named)
     done = cli.json(f"enhance in.wav -o out.wav --max-reduction 0 --loudness {target} {flags}")
     (loudness, peak), report = ebur128("out.wav"), done["files"][0]["stages"]["loudness"]
     assert loudness == pytest.approx(target, abs=0.3) and peak <= -1
@@ -119,6 +120,7 @@ def test_a_preset_is_the_flags_that_methods_shows(cli, name):
 
 def test_flags_override_a_preset(cli):
     flags = "--loudness -23 --no-level --no-declip --no-declick --no-dereverb --max-reduction 0"
+    flags += " --no-fill-gaps --no-depop --no-deess"
     result = cli.json(f"enhance noisy.wav {flags} --preset podcast")
     assert list(result["files"][0]["stages"]) == ["loudness"]
     chosen = [result["settings"][key] for key in ("preset", "loudness", "level", "dereverb")]

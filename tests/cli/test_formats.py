@@ -1,7 +1,6 @@
 import csv
 import json
 import os
-import shutil
 import struct
 import subprocess
 import sys
@@ -49,7 +48,7 @@ def test_the_public_wav_files(cli):
     for case in cases:
         source = ODD_FILES / "public" / case["file"]
         command = f"enhance {UNCHANGED} --overwrite -o out.wav"
-        if "64bit.wav" in source.name and shutil.which("ffmpeg"):  # Only ffmpeg reads these.
+        if "64bit.wav" in source.name:  # libsndfile cannot read these.
             cli(command, source)
             assert_allclose(sf.read("out.wav")[0][:, 0], [-1, -0.5, 0, 0.5, 1], atol=1e-6)
             continue
@@ -83,9 +82,7 @@ def test_lossless_formats_come_through_bit_for_bit(cli, name, subtype):
     assert_allclose(sf.read(output)[0], sf.read(name)[0], atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    "kind", ["ogg", "opus", "mp3", "aiff", "flac", pytest.param("m4a", marks=needs_ffmpeg)]
-)
+@pytest.mark.parametrize("kind", ["ogg", "opus", "mp3", "aiff", "flac", "m4a"])
 def test_conversion_keeps_tags_and_timing_and_is_repeatable(cli, kind):
     with sf.SoundFile("tagged.wav", "w", 16000, 1) as file:
         file.title, file.artist = "Gespräch", "A. Speaker"
@@ -173,11 +170,42 @@ def test_a_video_without_sound_is_refused_as_such(cli):
     cli.refuses("enhance a.mp4", saying="a.mp4: this video has no audio track")
 
 
-def test_without_ffmpeg_m4a_names_the_way_out(cli, monkeypatch):
+@pytest.mark.parametrize("kind", ["m4a", "aac", "wma", "mp4", "mov", "mkv", "webm"])
+def test_no_ffmpeg_program_is_needed(cli, monkeypatch, kind):
     monkeypatch.setenv("PATH", "")
+    cli(f"enhance noisy.wav {UNCHANGED} -o memo.{kind}")
+    assert not cli(f"enhance memo.{kind} --method lsa").messages
+    samples = read_audio(Path(f"memo.enhanced.{kind}"))[0][:, 0]
+    assert neuroekf_cli.evaluate(sample("clean"), samples, 16000)["si_sdr"] > 8
+
+
+def test_amr_is_read(cli, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    frames = np.random.default_rng(0).integers(256, size=(50, 32), dtype=np.uint8)
+    frames[:, 0] = 0x3C  # 20 ms at 12.2 kb/s.
+    Path("memo.amr").write_bytes(b"#!AMR\n" + frames.tobytes())
+    cli("enhance memo.amr --method lsa --format wav")
+    assert (sf.info("memo.enhanced.wav").samplerate, sf.info("memo.enhanced.wav").frames) == (
+        8000,
+    ) * 2
+
+
+def test_an_m4a_without_its_index_names_the_way_out(cli):
     Path("memo.m4a").write_bytes(b"\0\0\0\x20ftypM4A " + bytes(100))
-    cli.refuses("enhance memo.m4a", saying="needs ffmpeg")
-    cli.refuses("enhance noisy.wav -o out.m4a", saying="needs ffmpeg")
+    cli.refuses("enhance memo.m4a", saying="index at its end is missing")
+
+
+def test_a_playlist_is_not_followed(cli):
+    Path("list.m4a").write_text("ffconcat version 1.0\nfile noisy.wav\n")
+    cli.refuses("enhance list.m4a", saying="not audio in a known format")
+
+
+def test_plain_wav_loads_neither_pyav_nor_mutagen(cli):
+    script = (
+        "import sys; from neuroekf_cli.cli.main import run; assert not run(); print(*sys.modules)"
+    )
+    command = [sys.executable, "-c", script, "enhance", "noisy.wav", "--method", "lsa"]
+    assert not {"av", "mutagen"} & set(subprocess.check_output(command, text=True).split())
 
 
 @pytest.mark.parametrize(
@@ -205,7 +233,7 @@ def test_a_cut_off_file_is_recovered_with_a_warning(cli, name, subtype):
 @pytest.mark.parametrize("silent_start", [False, True])
 def test_a_header_that_says_zero_is_repaired(cli, subtype, silent_start):
     sf.write("a.wav", np.r_[np.zeros(9000 * silent_start), sample("noisy")], 16000, subtype)
-    whole, content = sf.read("a.wav")[0], bytearray(Path("a.wav").read_bytes())
+    whole, content = read_audio(Path("a.wav"))[0][:, 0], bytearray(Path("a.wav").read_bytes())
     struct.pack_into("<I", content, content.index(b"data") + 4, 0)
     Path("a.wav").write_bytes(content)
     assert "recovered" in cli(f"enhance a.wav {UNCHANGED} -o out.wav --subtype FLOAT").messages[0]

@@ -11,13 +11,16 @@ import soundfile as sf
 
 import neuroekf_cli
 from neuroekf_cli.errors import NeuroEKFError, warnings_to
+from neuroekf_cli.estimation.kalman import state_space
 from neuroekf_cli.io import model_file
 from neuroekf_cli.io.audio.formats import choose_encoding
 from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.io.audio.writer import create_audio
 from neuroekf_cli.io.series import Source, read_table
-from neuroekf_cli.io.text import state_space
+from neuroekf_cli.jobs import measurements
+from neuroekf_cli.jobs.measurements import Clock
 from tests.support import ROOT, SAMPLES, sample
+from tests.workbooks import workbook
 
 FIXTURES = ROOT / "tests" / "fixtures"
 BINARY = [
@@ -88,12 +91,7 @@ def test_audio_headers(tmp_path, monkeypatch, container, subtype):
 
 
 def usable(path):
-    try:
-        return np.isfinite(
-            neuroekf_cli.enhance(sample("noisy")[8000:9000], 16000, model=path)
-        ).all()
-    except NeuroEKFError as error:
-        raise NeuroEKFError(f"{path}: {error}") from error
+    return np.isfinite(neuroekf_cli.enhance(sample("noisy")[8000:9000], 16000, model=path)).all()
 
 
 def repacked(entries):
@@ -153,6 +151,30 @@ def test_text_series(tmp_path, text, gaps):
         return values.size and not np.isinf(values).any() and (gaps or np.isfinite(values).all())
 
     survive(tmp_path / "a.csv", mutants(text.encode(), TEXT, 1500), finite)
+
+
+def test_workbooks(tmp_path):
+    content = workbook(log=[["t", "z"], [0, 1.5], [1, -2.25], [2, 3]])
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        entries = {name: archive.read(name) for name in archive.namelist()}
+    inside = [repacked(entries | {n: m}) for n in entries for m in mutants(entries[n], TEXT, 100)]
+    survive(
+        tmp_path / "a.xlsx",
+        [*mutants(content, BINARY, 200), *inside],
+        lambda path: np.isfinite(read_table(Source(path), None)).all(),
+    )
+
+
+@pytest.mark.parametrize(
+    "times", ["30.12.2024 31.12.2024 01.01.2025", "2024-05-01T10:00Z " * 3, "235958 235959 000000"]
+)
+def test_times(tmp_path, times):
+    def increasing(path):
+        found = measurements.read(Source(path), None, Clock("1", None, False), True, 100)
+        return np.isfinite(found.steps).all() and (found.steps >= 0).all()
+
+    text = "when;z\n" + "".join(f"{time};1.5\n" for time in times.split())
+    survive(tmp_path / "a.csv", mutants(text.encode(), [*TEXT, b":", b"/", b"+"], 1000), increasing)
 
 
 def test_state_space_models(tmp_path):

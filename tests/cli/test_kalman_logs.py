@@ -134,7 +134,15 @@ def test_times_that_repeat_are_simultaneous_measurements(cli, continuous):
         (TIMES, "motion.toml", "continuous = true"),
         ([0, 1, 3, 2, 4], "level", "line 5: the time runs backwards"),
         ([0, 1, "", 3, 4], "level", "line 4: the time is missing"),
-        (["01/02/2024"] * 5, "level", "line 2: '01/02/2024' is not a time"),
+        ([f"0{d}/02/2024" for d in range(1, 6)], "level", "line 2: the time '01/02/2024' is ambig"),
+        (
+            ["13/02/2024", "14/02/2024", "02/15/2024", "", ""],
+            "level",
+            "line 4: '02/15/2024' is not",
+        ),
+        (["10:00 CET", "11:00 CET"] + ["13:00 CEST"] * 3, "level", "with CEST, and the first"),
+        ([f"12:3{s}.5" for s in range(5)], "level", "line 2: '12:30.5' is not a time"),
+        ([0, 1, "two", 3, 4], "level", "line 4: 'two' is not a time"),
         (["2024-02-28", "2024-02-30", "", "", ""], "level", "line 3: '2024-02-30' is not a time"),
         (["2024-05-01T10:00Z"] * 4 + ["2024-05-01T11:00"], "level", "without a time zone"),
     ],
@@ -153,7 +161,7 @@ def test_rounded_times_are_even_enough_for_a_discrete_model(cli):
 def test_times_are_not_ignored_in_silence(cli):
     write("z.csv", "time,position", TIMES, 2 * np.array(TIMES))
     assert "--time" in cli("kalman z.csv:position --model motion.toml -o x.csv").messages[0]
-    assert "--time" in cli("kalman z.csv --model level -o y.csv").messages[0]
+    assert "times are column time" in cli("kalman z.csv --model level -o y.csv").out
     write("z.csv", "time,position", range(5), 2 * np.array(TIMES))
     assert not cli("kalman z.csv:position --model motion.toml -o z2.csv").messages
 

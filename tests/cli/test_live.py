@@ -11,12 +11,12 @@ import pytest
 from neuroekf_cli import Stream
 from neuroekf_cli.stages.registry import LIVE_METHOD
 from tests import sound_server
-from tests.support import NEUROEKF, decibels, posix, sample
+from tests.support import NEUROEKF, ROOT, decibels, posix, sample
 
 pytestmark = [posix, pytest.mark.slow]
 LIVE = ["enhance", "-", "--raw", "f32le", "--rate", "16000", "-q", "--method", LIVE_METHOD]
 PIPES = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-needs_pulseaudio = pytest.mark.skipif(not sound_server.AVAILABLE, reason="PulseAudio is absent")
+SERVERS = [pytest.param(k, marks=sound_server.needs_server(k)) for k in sound_server.PROGRAMS]
 
 
 def ready(pipe):
@@ -52,7 +52,7 @@ with event.install_recorder("numba:compiler_lock") as recorder:
 assert marks[0][0] and marks[0] == marks[-1], (marks[0], marks[-1])
 """
     command = [sys.executable, "-c", script, *LIVE]
-    subprocess.run(command, cwd=sound_server.ROOT, stdout=subprocess.DEVNULL, check=True)
+    subprocess.run(command, cwd=ROOT, stdout=subprocess.DEVNULL, check=True)
 
 
 @pytest.mark.parametrize(
@@ -77,13 +77,12 @@ def test_a_reader_that_goes_away_ends_it_quietly():
         assert live.stderr.read() == b""
 
 
-@pytest.fixture
-def server():
-    with sound_server.server() as own:
+@pytest.fixture(params=SERVERS)
+def server(request):
+    with sound_server.server(request.param) as own:
         yield own
 
 
-@needs_pulseaudio
 def test_the_virtual_microphone_is_denoised_and_goes_with_ctrl_c(server):
     modules = server.pactl("list", "short", "modules")
     with server.microphone() as script:
@@ -102,10 +101,9 @@ def frame_rms(samples):
     return samples[: len(samples) // 960 * 960].reshape(-1, 960).std(1)
 
 
-@needs_pulseaudio
 def test_the_virtual_microphone_refuses_and_clears_up(server):
     def refusal(*flags):
-        script = server.start(*sound_server.SCRIPT, *flags, stderr=subprocess.PIPE, text=True)
+        script = server.start(*sound_server.MICROPHONE, *flags, stderr=subprocess.PIPE, text=True)
         (line,) = script.communicate()[1].splitlines()
         assert script.returncode == 1
         return line
@@ -115,5 +113,24 @@ def test_the_virtual_microphone_refuses_and_clears_up(server):
     with server.microphone() as script:
         assert "exists already" in refusal()
         script.send_signal(signal.SIGKILL)
-    assert server.start(*sound_server.SCRIPT, "--remove").wait() == 0
+    assert server.start(*sound_server.MICROPHONE, "--remove").wait() == 0
     assert server.pactl("list", "short", "modules") == modules
+
+
+def test_the_virtual_microphone_ends_when_the_real_one_is_unplugged(server):
+    modules = server.pactl("list", "short", "modules")
+    plug = server.pactl("load-module", "module-null-sink", "sink_name=usb", "norewinds=1").strip()
+    with server.microphone("--method", "lsa", source="usb.monitor") as script:
+        server.pactl("set-default-source", "neuroekf")  # Where a server moves a homeless stream.
+        sound_server.wait_for(lambda: server.recording_from("usb.monitor"), "the recorder")
+        server.pactl("unload-module", plug)
+        assert script.wait(120) == 1
+        (line,) = (line for line in script.stderr if "Compiling" not in line)
+    assert line.startswith("Error: usb.monitor: the microphone")
+    assert server.pactl("list", "short", "modules") == modules
+
+
+def test_the_microphone_takes_isolate_and_needs_its_programs(cli, monkeypatch):
+    cli.refuses("microphone --method lsa --isolate", saying="Leave out --isolate", status=2)
+    monkeypatch.setenv("PATH", "")
+    cli.refuses("microphone", saying="Install pulseaudio-utils")

@@ -1,40 +1,35 @@
-"""`evaluate --report`, in Chromium."""
+"""The review page, in Chromium."""
 
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile as sf
+from scipy.signal import correlate
 
+from neuroekf_cli.jobs.report import companions, enhanced
+from neuroekf_cli.jobs.report.recorder import Recorder
+from tests import sound_server
 from tests.cli.test_evaluate import HOSTILE, folders  # noqa: F401
-from tests.support import sample, white
+from tests.media import decoded, ffmpeg
+from tests.pages import PLAYING, chromium, plain_server, press, record, until
+from tests.support import needs_ffmpeg, sample, white
 
-PLAYING = "document.querySelector('audio:not([hidden])')"
 REPORT = "evaluate --no-dnsmos --report"
+END, RIGHT = "\ue010", "\ue014"
 
 
 @pytest.fixture(scope="module")
 def browser():
-    webdriver = pytest.importorskip("selenium.webdriver")
-    if not shutil.which("chromedriver"):
-        pytest.skip("Chromium and its driver are not installed")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium") or ""
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync mute-audio window-size=1200,900"
-    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as chrome:
+    with chromium() as chrome:
         yield chrome
 
 
-def until(browser, condition):
-    from selenium.webdriver.support.wait import WebDriverWait
-
-    script = f"const audio = {PLAYING}; return {condition}"
-    WebDriverWait(browser, 30, 0.05).until(lambda _: browser.execute_script(script), condition)
+def click(browser, selector):
+    browser.find_element("css selector", selector).click()
 
 
 @pytest.fixture
@@ -53,13 +48,14 @@ def tape(cli):
 
 def test_long_audio_stays_outside_the_page_and_what_was_removed_is_true(cli, tape):
     assert Path("takes/r.html").stat().st_size < 1e6
-    assert sorted(os.listdir("takes/r.files")) == ["1-noisy.preview.flac", "1-removed.preview.flac"]
+    names = [f"1-{role}.preview.flac" for role in ("enhanced", "noisy", "removed")]
+    assert sorted(os.listdir("takes/r.files")) == names
     removed = sf.read("takes/r.files/1-removed.preview.flac")[0][800:]
     assert np.std(removed - tape) < 1e-3
     os.remove("takes/r.html")
     cli.refuses(REPORT, "takes/r.html", "--enhanced", "takes", saying="exists already")
     cli(REPORT, "takes/r.html", "--enhanced", "takes", "--overwrite")
-    assert os.listdir("takes/r.files") == []
+    assert os.listdir("takes/r.files") == names[:1]
 
 
 @pytest.mark.parametrize("channels", [2, 6])
@@ -76,8 +72,8 @@ def test_reviewing_a_long_recording(browser, tape):
     browser.get(Path("moved/r.html").resolve().as_uri())
     timeline = browser.find_element("css selector", ".timeline")
     timeline.click()  # In the middle.
-    until(browser, "audio.paused && Math.abs(audio.currentTime - 35) < 0.3")
-    timeline.send_keys("\ue014")  # The right arrow.
+    until(browser, "audio.paused && Math.abs(at - 35) < 0.3")
+    timeline.send_keys(RIGHT)
     until(browser, "Math.abs(parseFloat(document.querySelector('.playhead').style.left) - 57) < 1")
 
     first = browser.find_element("css selector", ".moments li")
@@ -92,11 +88,14 @@ def test_reviewing_a_long_recording(browser, tape):
     timeline.send_keys(" ")
     until(browser, "audio.paused && document.querySelector('.play').textContent == 'Play'")
 
-    shutil.rmtree("moved/r.files")
+    os.rename("moved/r.files", "away")
     browser.refresh()  # The address now names the moment.
-    until(browser, "Math.abs(audio.currentTime - 49.7) < 0.4")
+    until(browser, "Math.abs(at - 49.7) < 0.4")
     browser.find_element("css selector", ".timeline").send_keys("3 ")
     until(browser, "document.querySelector('[role=alert]').innerText.includes('1-removed')")
+    os.rename("away", "moved/r.files")
+    press(browser, " ")
+    until(browser, "!audio.paused && audio.currentTime > 50 && one('[role=alert]').hidden")
 
 
 @pytest.mark.parametrize(("clean", "key"), [("--clean c", "snr"), ("", "estimated_snr")])
@@ -115,5 +114,121 @@ def test_short_recordings_stand_alone_sort_and_fit_a_phone(cli, browser, folders
     phone = {"width": 340, "height": 700, "deviceScaleFactor": 1, "mobile": True}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
     width = browser.execute_script("return document.documentElement.scrollWidth")
+    smallest = browser.execute_script(
+        """return Math.min(...[...document.querySelectorAll("a, button, summary")]
+            .flatMap(target => [target.offsetWidth, target.offsetHeight]))"""
+    )
     browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
-    assert width == 340
+    assert width == 340 and smallest >= 44
+
+
+@pytest.fixture
+def shortened(cli):
+    """The page of 40 s, from which 10 to 20 s were cut and which was turned up by 6 dB."""
+    page, audio = Path("día #1.html"), white(np.empty((40 * 8000, 1)), 0.02)
+    scene = {"speech_seconds": 40, "passages": [{"kind": "speech", "start": 0, "end": 40}]}
+    done = record(seconds=40, scene=scene, cuts=[[10, 20]])
+    with companions.reserved(page, [], False):
+        recorder = Recorder(page, 1, 8000, 8000)
+        recorder.watch(audio, 0.9 * audio)
+        recorder.add(2 * np.delete(audio, slice(80_000, 160_000), 0))
+        enhanced.write(page, [done | {"review": recorder.finish(done)}])
+    return page.resolve()
+
+
+def test_the_keys_work_wherever_the_focus_is(browser, shortened):
+    browser.get(shortened.as_uri())
+    press(browser, " ")
+    until(browser, "!audio.paused && audio.currentTime > 0 && Math.abs(audio.volume - 0.5) < 0.01")
+    click(browser, ".match")
+    press(browser, " ")
+    until(browser, "audio.paused && audio.volume == 1")
+    press(browser, " 131231")  # Switches as quick as they come.
+    until(browser, "audio.dataset.version == 'noisy' && !audio.paused && audio.played.length")
+    click(browser, "button[data-version=removed]")
+    press(browser, " ")
+    until(browser, "audio.paused && one('.play').textContent == 'Play'")
+    browser.find_element("css selector", ".timeline").send_keys(END, "\ue012 ")  # A second back.
+    until(browser, "at == 40 && one('.play').textContent == 'Play'")
+    press(browser, "1")
+    click(browser, ".play")
+    until(browser, "!audio.paused && at > 0 && at < 20")
+
+
+def test_a_shortened_version_stays_in_step_under_a_server_without_ranges(browser, shortened):
+    folder = shortened.with_suffix(".files")
+    with plain_server(shortened.parent) as address:
+        browser.get(f"{address}/{shortened.as_uri().rpartition('/')[2]}#file-0@25.5")
+        os.rename(folder, "away")
+        press(browser, " ")
+        until(browser, "one('[role=alert]').innerText.includes('día #1.files/1-enhanced')")
+        os.rename("away", folder)
+        press(browser, " ")
+        until(browser, "audio.played.length && Math.abs(audio.played.start(0) - 15) < 0.02")
+        press(browser, " 1")
+        at = browser.execute_script("return +document.querySelector('.timeline').ariaValueNow")
+        press(browser, " ")
+        until(browser, f"audio.played.length && Math.abs(audio.played.start(0) - {at}) < 0.02")
+    assert 25 <= at < 40
+
+
+def heard_from(own, browser, keys):
+    """The first 20 ms that the browser plays after these keys."""
+    raw = ["--raw", "--format=float32le", "--rate=48000", "--channels=1", "--latency-msec=50"]
+    with own.start(
+        "parec", "--device=room.monitor", *raw, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as recorder:
+
+        def take():
+            return np.frombuffer(recorder.stdout.read(4 * 4800), "<f4")
+
+        try:
+            sound_server.wait_for(lambda: not (take().any() or take().any()), "silence")
+            press(browser, keys)
+            parts = []
+            sound_server.wait_for(lambda: parts.append(take()) or parts[-1].any(), "sound")
+            return np.trim_zeros(np.r_[parts[-1], take()], "f")[:960]
+        finally:
+            recorder.terminate()
+
+
+@pytest.mark.slow
+@needs_ffmpeg
+@sound_server.needs_server("pulseaudio")
+@pytest.mark.parametrize(
+    "source", ["a.wav", "-q:a 4 a.mp3", "-c:a ac3 a.mp4", "-c:a libopus a.webm"]
+)
+def test_what_the_browser_plays_after_a_seek_is_in_step(cli, source):
+    speech = np.r_[np.zeros(14 * 48000), np.resize(sample("clean", 48000), 18 * 48000)]
+    sf.write("made.wav", speech + white(speech, 0.005), 48000)
+    ffmpeg("-i made.wav", source)
+    name = source.split()[-1]
+    sf.write("e.flac", speech + white(speech, 0.002, seed=1), 48000)
+    cli(REPORT, "r.html", "--noisy", name, "--enhanced", "e.flac")
+    original, better = decoded(name)[:, 0], sf.read("e.flac")[0]
+    lag = correlate(original, better).argmax() - len(better) + 1  # A codec's delay.
+    original = original[lag:]
+    shared = min(len(original), len(speech))
+    truths = {"1": original, "2": better, "3": original[:shared] - better[:shared]}
+    errors = []
+    with sound_server.server() as own:
+        own.pactl("set-default-sink", "room")
+        with chromium(own.environment) as chrome:
+            for key, truth in truths.items():
+                for second in (12, 26):
+                    # Within two seconds, since the speech repeats.
+                    near = np.diff(truth[(second - 2) * 48000 : (second + 2) * 48000])
+                    # On a busy machine the sound server can tear a recording, so it gets three
+                    # tries. Each needs a link of its own, or the page would not seek again.
+                    for half in (".5", ".50", ".500"):
+                        chrome.get(f"{Path('r.html').resolve().as_uri()}#file-0@{second}{half}")
+                        until(chrome, f"at == {second}")
+                        heard = np.diff(heard_from(own, chrome, f"{key} "))
+                        press(chrome, " ")
+                        norms = correlate(near**2, np.ones(len(heard)), "valid") * (heard @ heard)
+                        likeness = correlate(near, heard, "valid") / np.sqrt(norms)
+                        if likeness.max() > 0.5:
+                            break
+                    assert likeness.max() > 0.5
+                    errors.append(likeness.argmax() / 48000 - 2)
+    assert np.abs(errors).max() < 0.01  # So any two are within 20 ms.

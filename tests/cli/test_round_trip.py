@@ -22,7 +22,7 @@ PADDED = {
     **dict.fromkeys(("aac", "mts", "m4a", "m4b", "mp4", "m4v", "3gp", "mov"), 1023),
 }
 SYNONYMS = ("wave", "bwf", "aif", "aifc", "oga", "m4b", "m4v")
-UNTAGGED = ("w64", "au", "mts", "3gp")
+UNTAGGED = ("w64", "au", "mts")
 SIZES = {"2.1": 3, "3.0": 3, "quad": 4, "4.0": 4, "5.0": 5, "5.1": 6, "5.1(side)": 6, "6.1": 7}
 SIZES |= {"mono": 1, "stereo": 2, "7.1": 8}
 
@@ -51,7 +51,8 @@ def test_each_format_keeps_length_timing_channels_and_title(kind):
     with sf.SoundFile("in.wav", "w", RATE, 2) as file:
         file.title = "Gespräch 会"
         file.write(noise)
-    assert convert("in.wav", f"a.{kind}") == convert(f"a.{kind}", f"b.{kind}") == []
+    lost = [f"a.{kind}: this format cannot hold the input's title."] * (kind in UNTAGGED)
+    assert convert("in.wav", f"a.{kind}") == lost and convert(f"a.{kind}", f"b.{kind}") == []
     found = decoded(f"b.{kind}", 2)[LATE.get(kind, 0) :]
     assert delay(noise[:, 0], found[:, 0]) == 0 and origins(noise, found) == [0, 1]
     assert 0 <= len(found) - FRAMES <= PADDED.get(kind, 0)
@@ -59,10 +60,11 @@ def test_each_format_keeps_length_timing_channels_and_title(kind):
 
 
 @pytest.mark.parametrize("rate", [16000, 22050, 32000])
-def test_wma_has_no_delay_at_any_frame_size(rate):
+@pytest.mark.parametrize("kind", ["wma", "mp3"])
+def test_no_delay_at_any_frame_size(kind, rate):
     sf.write("in.wav", sample("noisy")[:FRAMES], rate)
-    convert("in.wav", "a.wma")
-    found = decoded("a.wma")[:, 0]
+    convert("in.wav", f"a.{kind}")
+    found = decoded(f"a.{kind}")[:, 0]
     assert delay(sample("noisy")[:FRAMES], found) == 0 and len(found) >= FRAMES
 
 
@@ -77,7 +79,7 @@ def test_wma_has_no_delay_at_any_frame_size(rate):
         ("5.1", "wav ogg wav opus mov"),
         ("5.1(side)", "caf ogg m4a"),
         ("6.1", "flac opus webm"),
-        ("7.1", "caf ogg m4a"),
+        ("7.1", "wav caf ogg m4a"),
     ],
 )
 def test_layouts_are_carried_by_name(layout, chain):
@@ -120,6 +122,12 @@ def test_alac_and_core_audio_have_orders_of_their_own():
     content = Path("a.aiff").read_bytes()
     Path("a.aiff").write_bytes(content.replace(b"\0\x79\0\6", b"\0\x7c\0\6", 1))  # C L R Ls Rs LFE
     assert origins(noise, read("a.aiff")[0]) == [1, 2, 0, 5, 3, 4]
+    noise, raw = source("7.1")
+    ffmpeg(raw, "a.caf")
+    content = bytearray(Path("a.caf").read_bytes())
+    struct.pack_into(">II", content, content.index(b"chan") + 12, 128 << 16 | 8, 0)  # Sides first.
+    Path("a.caf").write_bytes(content)
+    assert origins(noise, read("a.caf")[0]) == [0, 1, 2, 3, 6, 7, 4, 5]
 
 
 @pytest.mark.parametrize(
@@ -140,7 +148,7 @@ def test_other_codecs_come_back_in_step(name, codec):
 def sound_against_picture(name, noise):
     """Frames from the first picture to where the noise begins."""
     start = next(s["start_time"] for s in probe(name)["streams"] if s["codec_type"] == "video")
-    clock = f"asetpts=PTS+(1-{start})/TB,aresample=async=1:first_pts=0"
+    clock = f"asetpts=PTS+(1-{start})/TB,aresample=async=1:first_pts=0:min_hard_comp=0.01"
     sound = np.frombuffer(ffmpeg(f"-copyts -i {name} -map 0:a:0 -af {clock} -f f32le -"), "f")
     return delay(noise[:, 0], sound) - RATE
 
@@ -162,6 +170,63 @@ def test_a_video_keeps_its_sync(kinds, offset):
     assert abs(sound_against_picture(after, noise) - was) <= RATE / 1000
 
 
+@pytest.mark.parametrize(
+    ("flags", "before", "after"),
+    [
+        ("-movflags frag_keyframe+empty_moov", "a.mp4", "b.mp4"),
+        ("-af asetpts=PTS+gt(T\\\\,0.1)*0.05/TB -c:a aac", "a.mkv", "b.mkv"),
+        ("-c:a pcm_s16be -f mov -brand XAVC", "a.mp4", "b.mp4"),
+        ("-c:a aac", "a.mkv", "b.mp4"),
+        ("-c:v mpeg4 -c:a mp3", "a.avi", "b.avi"),
+        ("-c:v mpeg4", "a.mp4", "b.avi"),
+        ("-c:v h263 -s 128x96 -c:a aac", "a.3gp", "b.3gp"),
+        ("-c:v libtheora -c:a flac", "a.ogv", "b.mkv"),
+    ],
+    ids=["fragments", "gap", "camera", "reordered frames", "avi", "to avi", "3gp", "ogg"],
+)
+def test_unusual_videos_keep_their_sync_and_every_frame(flags, before, after):
+    noise, raw = source()
+    ffmpeg(PICTURE, raw, "-c:v libx264", flags, before)
+    assert convert(before, after) == []
+    was = sound_against_picture(before, noise)
+    assert abs(sound_against_picture(after, noise) - was) <= RATE / 1000
+    frames = (
+        ffmpeg(f"-i {name} -map 0:v -fps_mode passthrough -f md5 -") for name in (before, after)
+    )
+    assert len(set(frames)) == 1
+
+
+@pytest.mark.parametrize("kind", ["m4a", "aac", "opus", "ogg", "webm", "flac"])
+@pytest.mark.parametrize("layout", ["5.1", "6.1", "7.1"])
+def test_microphones_without_names_are_coded_equally(kind, layout):
+    noise = np.diff(source(layout)[0], axis=0)  # Flat up to 3 kHz, so with little bass.
+    sf.write("a.wav", noise, RATE)
+    assert convert("a.wav", f"b.{kind}") == []
+    found = decoded(f"b.{kind}", SIZES[layout])[LATE.get(kind, 0) :]
+    assert origins(noise, found) == list(range(SIZES[layout]))
+    assert found.std(0).min() > 0.9 * found.std(0).max()
+    assert read(f"b.{kind}")[1].channel_mask is None
+
+
+@pytest.mark.parametrize("mask", [0x503F, 0x2D63F], ids=["5.1.2", "7.1.4"])
+def test_layouts_with_height_channels(mask):
+    noise = np.random.default_rng(0).normal(0, 0.05, (9000, mask.bit_count()))
+    noise.astype("f").tofile("source.raw")
+    ffmpeg(f"-f f32le -ar {RATE} -ch_layout {mask:#x} -i source.raw -c:a pcm_s24le a.mov")
+    for name in ("b.mov", "b.wav", "b.caf", "b.aiff", *["b.flac", "b.mka"] * (len(noise.T) <= 8)):
+        assert convert("a.mov", name) == []
+        found, info, _ = read(name)
+        assert info.channel_mask == mask and origins(noise, found) == list(range(len(noise.T)))
+
+
+@pytest.mark.parametrize("name", ["a.oga", "a.ogg"])
+def test_flac_in_ogg_stays_flac(name):
+    ffmpeg(f"-i noisy.wav -c:a flac {name}")
+    assert convert(name, f"b{name}") == []
+    assert probe(f"b{name}")["streams"][0]["codec_name"] == "flac"
+    assert_allclose(decoded(f"b{name}")[:, 0], sample("noisy"))
+
+
 def test_other_tracks_and_attachments_keep_their_order_and_labels():
     Path("font.ttf").write_text("glyphs")
     Path("words.srt").write_text("1\n00:00:00,100 --> 00:00:00,400\nHello\n")
@@ -173,7 +238,7 @@ def test_other_tracks_and_attachments_keep_their_order_and_labels():
         "-attach font.ttf -metadata:s:t:0 mimetype=font/ttf",
         "-attach cover.png -metadata:s:t:1 mimetype=image/png a.mkv",
     )
-    assert "2 audio tracks" in convert("a.mkv", "b.mkv")[0]
+    assert "2 audio tracks, and only track 2" in convert("a.mkv", "b.mkv")[0]
 
     def labels(name):
         keys = ("language", "title", "filename", "mimetype")
@@ -258,7 +323,7 @@ def test_a_bitrate_that_cannot_be_had(cli):
 
 
 @pytest.mark.parametrize("kind", ["mka", "avi"])
-def test_clipping_is_reported_through_ffmpeg_too(kind):
+def test_clipping_is_reported_in_videos_containers_too(kind):
     sf.write("loud.wav", 4 * sample("clean"), 16000, "FLOAT")
     assert "were clipped" in convert("loud.wav", f"a.{kind}")[0]
     assert_allclose(decoded(f"a.{kind}")[:, 0], (4 * sample("clean")).clip(-1, 1), atol=1e-4)

@@ -104,6 +104,34 @@ def test_what_cannot_be_read_names_its_line(read, text, saying):
         read(text)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        'note,t,V\n"new\nsensor",0,1.5\nok,1,-2.25\nok,2,1000.5\n',
+        't,note,V\n0,"new\nsensor",1.5\n1,"a, b\n\n# 2",-2.25\n2,"c\r\nd",1000.5\n',
+        't;V;note\n0;1,5;"3 m\n4 m"\n1;-2,25;\n2;1000,5;"say ""no""\n"\n',
+        't,V,"a long\nname"\n0,1.5,x\n1,-2.25,y\n2,1000.5,z\n',
+        't,V,note\n0,1.5,"\n1,-2.25,"\n2,1000.5,5" disk\n',
+        '"Run 3\nt,V\n0,1.5\n1,-2.25\n2,1000.5\n',
+        "t\tV\tmy note\n0\t1.5\ta b\n1\t-2.25\tc d\n2\t1000.5\te f\n",
+    ],
+)
+def test_notes_and_quotes_cost_no_row(read, text):
+    assert_array_equal(read(text, "t", "V"), TABLE)
+    assert_array_equal(read(text), TABLE)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("name", ["Δx", "Значение", "値", "x ✅", "Débit m³/h"])
+def test_names_in_any_script(read, name, encoding):
+    text = f"t;{name}\n0;1,5\n1;−2,25\n2;1\u00a0000,5\n"
+    assert_array_equal(read(text, "t", name, encoding=encoding), TABLE)
+
+
+def test_a_row_longer_than_a_csv_field(read):
+    assert read(" ".join(["1.5"] * 50_000)).shape == (50_000, 1)
+
+
 def test_gaps(read):
     found = read("a,b\n,2.0\n,\nNA,3.5\n1.5,4.5\n", gaps=True)
     assert_array_equal(found, [[np.nan, 2], [np.nan, np.nan], [np.nan, 3.5], [1.5, 4.5]])

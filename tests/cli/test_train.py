@@ -81,6 +81,62 @@ def test_an_interrupted_adaptation_resumes_and_ends_as_an_unbroken_one(cli, nois
 
 
 @needs("torch")
+def test_a_checkpoint_of_another_run_is_not_called_damaged(cli, noise):
+    from neuroekf_cli.training.plan import Plan
+    from neuroekf_cli.training.session import Session
+
+    plan = Plan("guide-1", 4, 1, 1e-3, 0)
+    Session(plan, None, Path("m.npz"), Path("m.npz.checkpoint")).save_checkpoint()
+    cli.refuses(f"{TRAIN} --start live", saying="from another run, with another --start")
+    cli.refuses(f"{TRAIN} --start", FIRST_GUIDE, saying="with another --start")
+    cli.refuses(f"{TRAIN} --start scratch", saying="with another --architecture")
+
+
+@posix
+@needs("torch")
+def test_a_full_disk_gets_one_line(cli, noise):
+    def limit():
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
+
+    before = set(os.listdir())
+    run = subprocess.run(
+        [*NEUROEKF, *TRAIN.split()], preexec_fn=limit, capture_output=True, text=True
+    )
+    (error,) = (line for line in run.stderr.splitlines() if not line.startswith("Warning: "))
+    assert run.returncode == 1 and "m.npz.checkpoint: cannot write it" in error
+    assert set(os.listdir()) == before
+
+
+@posix
+@needs("torch")
+@pytest.mark.parametrize("how", ["SIGHUP", "SIGKILL"])
+def test_a_stopped_run_leaves_no_corpus_for_good(cli, noise, how):
+    script = f"""
+import os, signal
+from neuroekf_cli.cli.main import main
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+replace = os.replace
+def stop(partial, target):
+    if str(target).endswith(".checkpoint"):
+        signal.raise_signal(signal.{how})
+    replace(partial, target)
+os.replace = stop
+main()
+"""
+    before = set(os.listdir())
+    run = subprocess.run([NEUROEKF[0], "-c", script, *TRAIN.split()], capture_output=True)
+    if how == "SIGKILL":
+        assert len(set(os.listdir()) - before) == 3  # The corpus, half a checkpoint and its lock.
+        cli(f"{TRAIN} --steps 1")
+        os.remove("m.npz")
+    else:
+        assert run.returncode == 130
+    assert set(os.listdir()) == before
+
+
+@needs("torch")
 def test_narrow_band_speech_gets_a_line_and_teaches_no_treble(cli, noise):
     for role, source in (("speech", "clean"), ("noise", "noisy")):
         os.makedirs(f"apart/{role}")

@@ -15,8 +15,8 @@ from tests.media import PICTURE, convert, decoded, ffmpeg, read
 from tests.support import needs_ffmpeg, sample
 
 pytestmark = pytest.mark.usefixtures("cli")
-LIBRARY = ["wav", "rf64", "w64", "aiff", "caf", "au", "flac", "ogg", "opus", "mp3"]
-FFMPEG = [pytest.param(k, marks=needs_ffmpeg) for k in ("m4a", "aac", "wma", "mka", "webm", "avi")]
+AUDIO = ["wav", "rf64", "w64", "aiff", "caf", "au", "flac", "ogg", "opus", "mp3"]
+MEDIA = ["m4a", "aac", "wma", "mka", "webm", "avi"]
 
 
 def recording(kind, samples=None, rate=16000):
@@ -34,15 +34,14 @@ def without_ffmpeg(monkeypatch):
     monkeypatch.setenv("PATH", "")
 
 
-@pytest.mark.parametrize("kind", [*LIBRARY, *FFMPEG])
+@pytest.mark.parametrize("kind", [*AUDIO, *MEDIA])
 def test_joined_files_are_read_to_the_end(kind, monkeypatch):
-    if kind in LIBRARY:
-        without_ffmpeg(monkeypatch)
+    without_ffmpeg(monkeypatch)
     parts = [recording(kind, sample("noisy")[:frames]) for frames in (30001, 50000)]
     expected = np.concatenate([read_bytes(part)[0] for part in parts])
     found, _, notes = read_bytes(b"".join(parts))
     assert not notes
-    if kind in LIBRARY:
+    if kind in AUDIO:
         assert_array_equal(found, expected)
     assert 0 <= len(found) - len(expected) < 400
 
@@ -89,26 +88,49 @@ def test_a_part_cut_out_without_encoding_is_not_called_damaged(kind):
     assert not notes and len(found) > 2.9 * 16000
 
 
-@pytest.mark.parametrize(
-    ("kind", "marker", "offset", "code"),
-    [
-        ("aiff", b"SSND", 4, ">I"),
-        ("caf", b"data", 4, ">Q"),
-        ("w64", b"data", 16, "<Q"),
-        ("au", b".snd", 8, ">I"),
-        ("mp3", b"Info", 8, ">I"),
-        pytest.param("flac", b"fLaC", 22, ">I", marks=needs_ffmpeg),
-    ],
-)
-def test_a_header_that_says_too_little(kind, marker, offset, code):
+@pytest.mark.parametrize("kind", ["ogg", "opus", "mp3", "flac"])
+@pytest.mark.parametrize("frames", [700, 3000, 8000])
+def test_a_short_clip_keeps_its_length(kind, frames):
+    assert len(read_bytes(recording(kind, sample("noisy")[:frames]))[0]) == frames
+
+
+def understated(kind, marker, offset, code):
     content = bytearray(recording(kind))
     expected = read_bytes(content)[0]
     struct.pack_into(code, content, content.index(marker) + offset, 32)
+    return content, expected
+
+
+@pytest.mark.parametrize("place", [("au", b".snd", 8, ">I"), ("flac", b"fLaC", 22, ">I")])
+def test_a_header_that_says_too_little(place):
+    content, expected = understated(*place)
     assert_allclose(read_bytes(content)[0], expected, atol=1e-6)
 
 
+def test_an_mp3_whose_header_says_too_little_is_read_to_its_end_with_a_warning():
+    content, expected = understated("mp3", b"Info", 8, ">I")
+    found, _, notes = read_bytes(content)
+    assert len(found) == len(expected) and "header covers only 1.0" in notes[0]
+
+
+@pytest.mark.parametrize(
+    "place", [("aiff", b"SSND", 4, ">I"), ("caf", b"data", 4, ">Q"), ("w64", b"data", 16, "<Q")]
+)
+def test_audio_behind_the_stated_end_is_refused(place):
+    with pytest.raises(NeuroEKFError, match=r"header covers only the first 0\.00 s"):
+        read_bytes(understated(*place)[0])
+
+
+@needs_ffmpeg
+def test_joined_mp3s_with_large_covers():
+    ffmpeg("-f lavfi -i nullsrc=s=128x128,geq=random(1)*255:128:128 -frames:v 1 cover.png")
+    ffmpeg("-i noisy.wav -i cover.png -map 0 -map 1 -c:v copy a.mp3")
+    found, _, notes = read_bytes(2 * Path("a.mp3").read_bytes())
+    assert not notes and 0 <= len(found) - 2 * len(sample("noisy")) < 1152
+
+
 @pytest.mark.parametrize("harm", ["cut", "hole"])
-@pytest.mark.parametrize("kind", [*LIBRARY, *FFMPEG])
+@pytest.mark.parametrize("kind", [*AUDIO, *MEDIA])
 def test_damage_never_shortens_a_recording_in_silence(kind, harm):
     content = recording(kind)
     whole, half = read_bytes(content)[0], len(content) // 2
@@ -116,19 +138,21 @@ def test_damage_never_shortens_a_recording_in_silence(kind, harm):
     try:
         found, _, notes = read_bytes(content[:half] + rest)
     except NeuroEKFError as error:
-        assert "index" in str(error) if harm == "cut" else "Install ffmpeg" in str(error)
+        assert harm == "cut" and "index" in str(error)
         return
     assert len(found) == len(whole) or notes
     assert len(found) > len(whole) * (0.85 if rest else 0.3)
 
 
-@pytest.mark.parametrize("kind", ["flac", "ogg"])
-def test_what_only_ffmpeg_could_read_fails_without_it(cli, kind, monkeypatch):
+@pytest.mark.parametrize("kind", ["flac", "ogg", "opus", "mka", "webm", "m4a"])
+def test_a_hole_is_filled_and_named(kind):
     content = bytearray(recording(kind))
+    whole = read_bytes(content)[0]
     content[len(content) // 2 : len(content) // 2 + 3000] = bytes(3000)
-    Path(f"a.{kind}").write_bytes(content)
-    without_ffmpeg(monkeypatch)
-    cli.refuses(f"enhance a.{kind} --method lsa", saying="s could be read. Install ffmpeg")
+    found, _, notes = read_bytes(content)
+    assert "damaged" in notes[0]
+    if kind in AUDIO:
+        assert len(found) == pytest.approx(len(whole), abs=256)
 
 
 @needs_ffmpeg

@@ -61,6 +61,27 @@ def test_kalman_takes_stamps_and_masked_measurements():
 
 
 @pytest.mark.parametrize(
+    ("time", "form", "step"),
+    [
+        (1_700_000_000_000 + 500 * np.arange(12), None, 0.5),
+        (np.arange(12), "min", 60),
+        ([*range(20241225, 20241232), *range(20250101, 20250106)], None, 86400),
+        ([235954.5 + s for s in range(6)] + [0.5 + s for s in range(6)], None, 1),
+        ([f"{day:02}/02/2024" for day in range(1, 13)], "day-first", 86400),
+    ],
+)
+def test_kalman_reads_times_as_its_command_does(time, form, step):
+    found = kalman(np.arange(12.0), "velocity", time=time, time_format=form)
+    assert found.states[-1, 1] == pytest.approx(1 / step)
+
+
+def test_lms_finds_the_references_channel():
+    x = white(range(8000), 1)
+    d = np.c_[np.roll(x, 3), np.roll(x, 5)]
+    assert np.abs(lms(d, np.c_[0 * x, x]).output[4000:]).max() < 0.05
+
+
+@pytest.mark.parametrize(
     ("call", "saying"),
     [
         (lambda: lms(Y, U, algorithm="fast"), "`algorithm` must be one of"),
@@ -79,6 +100,7 @@ def test_kalman_takes_stamps_and_masked_measurements():
         (lambda: kalman(Z, WALK, control=Z), "`control` needs"),
         (lambda: kalman(Z, WALK | {"continuous": True}), "`time`"),
         (lambda: kalman(Z[:3], WALK, time=[0, 2, 1]), r"time\[2\]: the time runs backwards"),
+        (lambda: kalman(Z[:2], WALK, time=["1/2/2024", "2/2/2024"]), "`time_format`.*day-first"),
         (lambda: kalman([1, np.inf], WALK), r"measurements\[1\]"),
         (lambda: kalman(np.c_[Z, Z], WALK), r"not \(rows, 1\)"),
     ],

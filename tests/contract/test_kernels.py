@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from neuroekf_cli.compute.kernel_cache import digest
+from neuroekf_cli.compute.kernel_cache import digest, folder_for
 from tests.support import ROOT
 
 CALLER = """
@@ -64,6 +64,18 @@ def test_the_digest_covers_what_a_file_imports_and_no_more(package, tmp_path):
     assert digest_with("unrelated") == before
     for name in ("caller", "deep/down/callee", "deep/down/shape", "compute/jit"):
         assert digest_with(name) != before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the folders are those of Linux")
+@pytest.mark.parametrize(
+    ("variable", "place"),
+    [("HOME", ".cache/neuroekf"), ("XDG_CACHE_HOME", "neuroekf"), ("NUMBA_CACHE_DIR", "")],
+)
+def test_the_cache_lies_where_the_manual_says(package, tmp_path, monkeypatch, variable, place):
+    for name in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv(variable, str(tmp_path / "chosen"))
+    assert folder_for(package / "caller.py", package).parent == tmp_path / "chosen" / place
 
 
 @pytest.mark.slow

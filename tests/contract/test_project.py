@@ -24,6 +24,7 @@ LAYERS = [
     "training",
     "api",
     "stages",
+    "scene",
     "networks",
     "estimation",
     "scoring",
@@ -102,7 +103,7 @@ def test_the_public_surface():
     ]
     expected = (
         "rate channels method model max_reduction noise noise_var lag separate_channels settings "
-        "preset stages"
+        "preset music spare isolate mono stages"
     )
     assert list(inspect.signature(neuroekf_cli.Stream).parameters) == expected.split()
 

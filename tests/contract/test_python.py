@@ -12,7 +12,6 @@ import soundfile as sf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neuroekf_cli as neuroekf
-from neuroekf_cli.api.messages import in_arguments
 from neuroekf_cli.stages.registry import METHODS, PROMPT_MS
 from tests.support import ROOT, sample
 
@@ -81,7 +80,7 @@ def test_a_loaded_model_is_the_saved_one(tmp_path):
         (lambda: neuroekf.enhance(NOISY, 16000, max_reduction=-1), "`max_reduction` is in dB"),
         (lambda: neuroekf.enhance(NOISY, 16000, loudness=0), "loudness=0 will not do"),
         (lambda: neuroekf.enhance(NOISY, 16000, level="yes"), "`level` must be True or False"),
-        (lambda: neuroekf.enhance(NOISY, 16000, preset="radio"), "podcast, archive"),
+        (lambda: neuroekf.enhance(NOISY, 16000, preset="radio"), "podcast, interview, archive"),
         (lambda: neuroekf.enhance(1e16 * NOISY, 16000), "over 1e+15"),
         (lambda: neuroekf.Stream(16000, method="lsa", lag=2), "Leave out `lag`."),
         (lambda: neuroekf.Stream(16000, noise=NOISY, noise_var=1), "`noise` or `noise_var`"),
@@ -96,12 +95,10 @@ def test_errors_name_arguments(call, saying):
     assert "--" not in str(raised.value)
 
 
-def test_flags_are_reworded_and_file_names_are_not():
-    assert (
-        in_arguments("Use --method nar-ekf, or --lag 1.5.") == "Use method='nar-ekf', or lag=1.5."
-    )
-    for name in ("a--b.wav", "--take.wav", "my --old/take.wav", "--a-b.wav", "take --two: empty"):
-        assert in_arguments(name) == name
+@pytest.mark.parametrize("name", ["a--b.wav", "--take.wav", "my --old/take.wav", "take --two"])
+def test_a_name_that_looks_like_a_flag_stays_as_it_is(name):
+    with pytest.raises(neuroekf.NeuroEKFError, match=f"^{name}: cannot read"):
+        neuroekf.enhance_file(name, "out.wav")
 
 
 def test_a_warning_names_arguments_and_the_callers_line():
@@ -149,7 +146,7 @@ from numba.core import event
 from tests.contract.test_stages import damaged
 for channels in (1, 2):
     stream = neuroekf_cli.Stream(16000, channels, {options})
-    samples = np.outer(np.r_[damaged(16000), np.zeros(9000)], np.ones(channels))
+    samples = np.outer(np.r_[damaged(16000, dict({options})), np.zeros(9000)], np.ones(channels))
     modules = set(sys.modules)
     with event.install_recorder("numba:compiler_lock") as recorder:
         for block in np.split(samples, [0, 1, 2, 255, 512, 1000, 1256, 9000, 9001]):

@@ -1,6 +1,6 @@
 """Released model files give the samples that they gave when they were released.
 
-The fixtures stand for what users have stored. Never make them, or `golden-1.npz`, again.
+The fixtures stand for what users have stored. Never make them, or `golden-*.npz`, again.
 """
 
 import numpy as np
@@ -41,14 +41,26 @@ CASES = {
 }
 
 
-def enhanced(case):
-    model, signal, options = CASES[case]
-    model = FIXTURES / f"format-1-{model}.npz"
+# The default's own limit follows the scene, so these cases fix it.
+CASES_2 = {
+    "guide-mono": ("guide", mono, {"max_reduction": 30}),
+    "guide-windows": ("guide", several_windows, {"max_reduction": np.inf}),
+    "guide-stereo": ("guide", stereo, {"max_reduction": 30}),
+    "live-mono": ("live", mono, {}),
+    "live-stereo": ("live", stereo, {}),
+}
+FORMATS = {1: CASES, 2: CASES_2}
+
+
+def enhanced(version, case):
+    model, signal, options = FORMATS[version][case]
+    model = FIXTURES / f"format-{version}-{model}.npz"
     return neuroekf_cli.enhance(*signal(), model=model, **options)[::STRIDE]
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_models_of_format_1_give_their_golden_outputs(case):
-    with np.load(FIXTURES / "golden-1.npz") as golden:
+@pytest.mark.parametrize(("version", "case"), [(v, case) for v in FORMATS for case in FORMATS[v]])
+def test_released_models_give_their_golden_outputs(version, case):
+    with np.load(FIXTURES / f"golden-{version}.npz") as golden:
         expected = golden[case] / 2**15
-    assert decibels(enhanced(case) - expected, expected) < -60  # 16 bits allow about −70 dB.
+    error = enhanced(version, case) - expected
+    assert decibels(error, expected) < -60  # 16 bits allow about −70 dB.

@@ -8,8 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from neuroekf_cli import Stream, enhance
-from neuroekf_cli.api.enhance import checked_options
+from neuroekf_cli.api.enhance import checked_request
+from neuroekf_cli.stages.assembly import Occasion, assemble
+from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.registry import METHODS, PRESETS, STEPS
+from tests.quality.damage import buzz, filtered, with_pops
 from tests.support import sample, white
 
 REQUESTS = {
@@ -23,9 +26,46 @@ pytestmark = [
 ]
 
 
-def damaged(rate):
-    """Speech that gives every stage something to do."""
+def cuts(options):
+    steps = PRESETS[options["preset"]].steps if "preset" in options else options
+    return any(STEPS[name].cuts for name in steps.keys() & STEPS.keys())
+
+
+def with_gaps(x, rate):
+    return x * ((np.arange(len(x)) + rate // 4) % (rate // 2) >= rate // 50)
+
+
+def with_pause(x, rate):
+    return np.r_[np.zeros(rate), x[rate // 2 : rate], np.zeros(3 * rate // 2), x[rate:]]
+
+
+def harsh(x, rate):
+    return x + 4 * filtered(x, rate, "high", 0.3 * min(rate, 16000), 4)
+
+
+OWN_DAMAGE = {  # For the stages that rightly leave clipping, clicks and hiss as they are.
+    "fill_gaps": with_gaps,
+    "dehum": lambda x, rate: x + buzz(x, rate, orders=range(1, 9)),
+    "depop": with_pops,
+    "deess": harsh,
+    "tone": lambda x, rate: filtered(x, rate, "high", 800, 2),
+    "trim": with_pause,
+    "shorten_pauses": with_pause,
+    "dataset": with_pause,
+}
+
+
+def lowest_rate(options):
+    """Sibilants lie above what 8 kHz holds."""
+    return 16000 if "deess" in options else 8000
+
+
+def damaged(rate, options):
+    """Speech that gives the stage something to do."""
     clean = sample("clean", rate)
+    if own := OWN_DAMAGE.get(options.get("preset") or next(iter(options))):
+        noisy = own(clean, rate)
+        return noisy + white(noisy, 3e-4) * (noisy != 0 if own is with_gaps else 1)
     noisy = np.clip(clean + white(clean, 0.003), -0.3, 0.3)
     noisy[rate // 3 :: rate // 2] += 0.2
     return noisy.clip(-0.3, 0.3)
@@ -33,37 +73,52 @@ def damaged(rate):
 
 @pytest.mark.parametrize(("rate", "channels"), [(8000, 1), (44100, 2)])
 def test_the_output_lines_up_with_the_input(options, rate, channels):
-    noisy = np.outer(damaged(rate)[: 3 * rate // channels + 1], [1, 0.5][:channels])
+    rate = max(rate, lowest_rate(options))
+    frames = 4 * rate if cuts(options) else 3 * rate // channels
+    frames = max(frames, 2 * rate * ("dehum" in options))  # Less is too little to tell hum by.
+    noisy = np.outer(damaged(rate, options)[: frames + 1], [1, 0.5][:channels])
     noisy.flags.writeable = False
-    enhanced = enhance(noisy, rate, **options)
+    chain = assemble(checked_request(**options), Format(rate, channels), Occasion()).chain
+    enhanced, kept = chain.run_array(noisy), np.arange(len(noisy))
+    for stage in chain.stages.values():
+        for start, end in reversed(stage.cuts):
+            kept = np.delete(kept, slice(round(start * rate), round(end * rate)))
+    assert (len(kept) < len(noisy)) == cuts(options)
+    mono = "preset" in options and PRESETS[options["preset"]].mono
+    assert chain.output.channels in ((1, channels) if mono else (channels,))
+    noisy = noisy[kept, : chain.output.channels]
     assert enhanced.shape == noisy.shape and not np.allclose(enhanced, noisy)
     for ours, given in zip(enhanced.T, noisy.T, strict=True):
         assert max(range(-5, 6), key=lambda shift: np.roll(ours, shift) @ given) == 0
 
 
 def test_block_size_does_not_matter_and_latency_holds(options):
-    stream, rng, parts, sent = Stream(8000, **options), np.random.default_rng(0), [], 0
-    noisy, buffer = np.tile(damaged(8000), 1 if "method" in options else 3), np.empty(5000)
+    rate, buffer = lowest_rate(options), np.empty(5000)
+    stream, rng, parts, sent = Stream(rate, **options), np.random.default_rng(0), [], 0
+    noisy = np.tile(damaged(rate, options), 1 if "method" in options else 3)
     while sent < len(noisy):
         block = noisy[sent : sent + rng.choice([0, 1, 7, 128, 1000, 5000])]
         buffer[: len(block)], sent = block, sent + len(block)  # As a sound card reuses its buffer.
         parts.append(stream.process(buffer[: len(block)]))
         assert sent - sum(map(len, parts)) <= stream.latency
     joined = np.concatenate([*parts, stream.flush()])
-    assert_allclose(joined, enhance(noisy, 8000, **options), atol=1e-5)
+    assert_allclose(joined, enhance(noisy, rate, **options), atol=1e-5)
 
 
 @pytest.mark.parametrize("frames", [1, 300, 4000])
 def test_short_recordings_and_silence_keep_their_length(options, frames):
-    assert enhance(damaged(8000)[4000:][:frames], 8000, **options).shape == (frames,)
+    assert enhance(damaged(8000, options)[4000:][:frames], 8000, **options).shape == (frames,)
     silence = enhance(np.zeros(frames), 8000, **options)
     assert silence.shape == (frames,) and not silence.any()
 
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_length(options):
-    """Counts what is held between blocks: a minute more would be 3.8 MB."""
-    block, held = damaged(8000)[:40000, None], []
+    """Counts what is held between blocks: a minute more would be 3.8 MB.
+
+    Four blocks are a whole number of the longest windows, so both counts meet them equally full.
+    """
+    block, held = np.resize(damaged(8000, options), 57344)[:, None], []
 
     def blocks():
         for _ in range(24):
@@ -71,11 +126,13 @@ def test_memory_does_not_grow_with_length(options):
             held.append(tracemalloc.get_traced_memory()[0])
             yield block.copy()
 
-    chain = checked_options(**options).create(8000, 1)
+    chain = assemble(checked_request(**options), Format(8000, 1), Occasion()).chain
     enhance(block, 8000, **options)  # Compiling is slow while it is traced.
     tracemalloc.start()
     try:
-        assert sum(map(len, chain.run(blocks()))) == 24 * len(block)
+        given = sum(map(len, chain.run(blocks())))
+        cut = sum(end - start for stage in chain.stages.values() for start, end in stage.cuts)
+        assert given == 24 * len(block) - round(8000 * cut)
     finally:
         tracemalloc.stop()
-    assert max(held[-6:]) < max(held[6:12]) + 1e6
+    assert max(held[-4:]) < max(held[12:16]) + 1e6

@@ -23,6 +23,19 @@ install() {
     touch "$out/installed"
 }
 
+# formats: each library's writer and reader, with a title for mutagen to carry.
+formats() {
+    mkdir -p "$out/formats" && cd "$out/formats"
+    { cat "$root/samples/noisy.wav"; printf 'LIST\22\0\0\0INFOINAM\6\0\0\0Memo1\0'; } >0.wav
+    local last=0.wav kind
+    for kind in m4a mp3 ogg webm wma flac wav; do
+        neuroekf enhance "$last" --method lsa --max-reduction 0 -o "1.$kind" --overwrite
+        last=1.$kind
+    done
+    grep -q Memo1 1.wav
+    neuroekf evaluate --no-dnsmos --clean 0.wav --enhanced 1.wav --require 'snr>=10'
+}
+
 # smoke COMMAND...: the smoke test, with COMMAND as its Python. Leaves `neuroekf` on the PATH.
 smoke() {
     printf '#!/usr/bin/env bash\nexec %s-m neuroekf_cli "$@"\n' "$(printf '%q ' "$@")" >"$out/bin/neuroekf"
@@ -31,4 +44,5 @@ smoke() {
     # Under Wine, Python starts only if its output goes to a pipe or a terminal.
     "$@" -c 'import platform, sys; print(sys.platform, platform.machine(), sys.version)' 2>&1 </dev/null | cat
     WITHOUT_EXTRAS=1 bash "$root/tests/smoke.sh" "$out/smoke" 2>&1 </dev/null | cat
+    (formats) 2>&1 </dev/null | cat
 }

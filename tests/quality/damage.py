@@ -1,7 +1,12 @@
-"""Clipping, clicks and rooms, for the tests and the benchmark of the repair stages."""
+"""Damage of each kind, for the tests and the benchmarks of the repair stages."""
 
 import numpy as np
-from scipy.signal import fftconvolve
+from scipy.signal import butter, fftconvolve, sosfilt, sosfiltfilt, welch
+
+from neuroekf_cli.stages.chain import Chain
+from neuroekf_cli.stages.protocol import Setup
+from neuroekf_cli.stages.repair.dehum import Dehum
+from neuroekf_cli.stages.settings import Settings
 
 CLICKS = ("burst", "spike", "ring", "thump", "box", "crackle", "dropout")
 
@@ -51,3 +56,49 @@ def in_room(clean, rate, response, seed=0):
     dry, wet = (fftconvolve(clean[:, None], h, axes=0)[: len(clean)] for h in (early, response))
     hiss = np.random.default_rng(seed).normal(0, wet.std() * 10**-1.5, wet.shape)
     return 0.05 * dry / wet.std(), 0.05 * (wet + hiss) / wet.std()
+
+
+def filtered(x, rate, kind, hertz, order=1):
+    return sosfilt(butter(order, hertz, kind, fs=rate, output="sos"), x)
+
+
+def buzz(like, rate, hertz=50, drift=0.0, db=-12, orders=range(1, 61)):
+    """Hum at this level against `like`. Its frequency swings by `drift` every 17 s."""
+    rng, time = np.random.default_rng(0), np.arange(len(like)) / rate
+    phase = 2 * np.pi * np.cumsum(hertz * (1 + drift * np.sin(2 * np.pi * time / 17))) / rate
+    orders = [k for k in orders if k * hertz < 0.45 * rate]
+    hum = sum(k**-0.7 * np.sin(k * phase + rng.uniform(0, 7)) for k in orders)
+    return hum * (like.std() / hum.std() * 10 ** (db / 20))
+
+
+def with_pops(clean, rate, hertz=70):
+    """A thump at a word's onset every 2 s."""
+    popped, time = clean.copy(), np.arange(rate // 11) / rate
+    pop = np.sin(2 * np.pi * hertz * time * (1 - 3 * time)) * np.exp(-time / 0.025)
+    for first in range(rate // 4, len(clean) - rate, 2 * rate):
+        first += np.argmax(np.abs(clean[first:]) > 1.6 * clean.std()) - rate // 100
+        popped[first : first + len(pop)] += 10 * clean.std() * pop * (1 - np.exp(-time / 0.003))
+    return popped
+
+
+def bass(x, rate):
+    return sosfiltfilt(butter(8, 150, fs=rate, output="sos"), x)
+
+
+def sibilance(x, rate):
+    return sosfiltfilt(butter(2, [5000, min(9000, 0.49 * rate)], "band", fs=rate, output="sos"), x)
+
+
+def spectral_distance(x, clean, rate):
+    """The rms difference of long-term third-octave levels from 100 Hz to 12.8 kHz, level apart."""
+    edges = 100 * 2 ** (np.arange(22) / 3)
+    hertz, powers = welch(np.array([x, clean]), rate, nperseg=rate // 16)
+    bands = np.add.reduceat(powers, np.searchsorted(hertz, edges[edges < rate / 2]), axis=1)[:, :-1]
+    return np.std(10 * np.log10(bands[0] / bands[1]))
+
+
+def without_hum(samples, rate):
+    """For (frames, channels): what `--dehum` alone makes of it, and its report."""
+    setup = Setup(rate, samples.shape[1], Settings())
+    stage = Dehum(setup)
+    return Chain({"dehum": stage}, setup.format).run_array(samples), stage.report()

@@ -63,3 +63,17 @@ def level_lost(sound, rate, **options):
         out = enhance(both + white(both, speech.std() / 10), rate, **options)
         losses.append(decibels(sound, out[len(before) :]))
     return np.array(losses)
+
+
+def worst_half_second(sound, rate, speed):
+    """In dB, among those within 10 dB of the loudest."""
+    given, step = (
+        soxr.resample(sound.reshape(len(sound), -1).mean(1), rate, rate / speed),
+        rate // 50,
+    )
+    before, after = (
+        np.convolve(np.add.reduceat(x**2, range(0, len(x), step)), np.ones(25), "valid")
+        for x in (given, enhance(given, rate))
+    )
+    loud = before > before.max() / 10
+    return 10 * np.log10(before[loud] / after[loud]).max()

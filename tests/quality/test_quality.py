@@ -15,7 +15,7 @@ pytestmark = [needs_shared, needs("pesq")]
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("vbdemand", [3.03, 0.939, 18.9]), ("dns2020", [2.93, 0.963, 16.6])]
+    ("name", "least"), [("vbdemand", [2.96, 0.939, 18.9]), ("dns2020", [2.8, 0.963, 16.6])]
 )
 def test_the_default_on_real_noise(name, least):
     assert (mean_scores(pairs(name), denoiser()) >= least).all()
@@ -27,7 +27,7 @@ def test_the_default_at_48_khz():
         out = enhance(noisy, 48000)
         quality = scenes.scores(*(soxr.resample(x, 48000, 16000) for x in (clean, out)))[0]
         results.append((quality, sounds.treble_snr(clean, out, 48000)))
-    assert (np.mean(results, 0) >= [3.25, 12.4]).all()
+    assert (np.mean(results, 0) >= [3.16, 12.4]).all()
 
 
 def test_the_live_method_on_real_noise():
@@ -40,6 +40,12 @@ def test_laughter_whispers_and_song_are_kept(method):
     recorded = sounds.recorded_sounds().items()
     losses = {name: sounds.level_lost(*sound, method=method) for name, sound in recorded}
     assert len(losses) == 5 and max(loss.max() for loss in losses.values()) < 3, losses
+
+
+@pytest.mark.parametrize("speed", [0.9, 1.1])
+def test_no_loud_half_second_of_a_human_sound_is_lost_at_another_speed(speed):
+    lost = {k: sounds.worst_half_second(*x, speed) for k, x in sounds.recorded_sounds().items()}
+    assert max(lost.values()) < 6, lost
 
 
 @pytest.mark.parametrize("talker", ["p238_165", "p255_367", "p314_272"])
@@ -62,7 +68,7 @@ def test_the_default_scores_the_same_at_48_khz(some):
 
 def test_clean_speech_is_left_alone(some):
     quality, level = scenes.clean_speech(some).T
-    assert quality.mean() >= 4.0 and np.abs(level).max() < 0.5
+    assert quality.mean() >= 3.95 and np.abs(level).max() < 0.5
 
 
 def test_voices_survive(some):

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from neuroekf_cli import enhance
 from neuroekf_cli.errors import NeuroEKFWarning, SettingError
 from neuroekf_cli.io import model_file
-from neuroekf_cli.stages.options import shipped_model
+from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.stages.protocol import Setup
 from neuroekf_cli.stages.repair import declick, declip, dereverb
 from neuroekf_cli.stages.settings import Dereverb, Settings

@@ -68,3 +68,22 @@ def test_speech_share_follows_the_time_that_is_spoken():
         (0 * speech, 0, 0),
     ):
         assert least <= evaluate(None, samples, RATE, dnsmos=False)["speech_share"] <= most
+
+
+@pytest.mark.parametrize("snr", [0, 15, 30])
+@pytest.mark.parametrize("pauses", [False, True])
+@pytest.mark.parametrize("noise", ["hiss", "typing"])
+def test_the_snr_and_the_speech_level_need_no_clean_version(noise, pauses, snr):
+    spoken = without_pauses(sample("clean"))
+    speech = np.pad(spoken, 2 * RATE * pauses)
+    noise = white(speech, 1) if noise == "hiss" else typing()[: len(speech)]
+    noise *= speech.std() / noise.std() * 10 ** (-snr / 20)
+    scores = evaluate(None, speech + noise, RATE, dnsmos=False)
+    assert scores["estimated_snr"] == pytest.approx(snr, abs=3)
+    assert scores["speech_level"] == pytest.approx(20 * np.log10(spoken.std()), abs=2)
+
+
+@pytest.mark.parametrize("frames", [10, 4 * RATE])
+def test_typing_alone_has_no_snr(frames):
+    scores = evaluate(None, 1e-4 + 0.05 * typing()[:frames], RATE, dnsmos=False)
+    assert scores["estimated_snr"] is None and "no speech" in scores.reasons["speech_level"]

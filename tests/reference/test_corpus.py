@@ -20,7 +20,8 @@ SOURCES = tomllib.loads((ROOT / "corpus/sources.toml").read_text("utf-8"))["sour
 def test_every_source_is_pinned_and_credited():
     credits = (ROOT / "docs/credits.md").read_text("utf-8")
     for source in (gather.Source(**entry) for entry in SOURCES):
-        assert re.fullmatch("[0-9a-f]{40}", source.commit)
+        debian = source.repository.startswith("debian:")
+        assert re.fullmatch(r"[\d.]+-\d+" if debian else "[0-9a-f]{40}", source.commit)
         assert f"`{source.name}`" in credits
 
 

@@ -14,10 +14,13 @@ from neuroekf_cli.dsp.stft import Stft
 from neuroekf_cli.io import model_file
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks import graph
-from neuroekf_cli.networks.features import Window, to_bands
+from neuroekf_cli.networks.features import Window, to_bands, with_main_voice
 from neuroekf_cli.networks.guide import Guide, Pass
 from neuroekf_cli.networks.running import RunningFeatures
+from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.networks.spec import GUIDE_1, GUIDE_2, SPECS
+from neuroekf_cli.scene import bands
+from neuroekf_cli.scoring.loudness import WeightedPower
 from tests.support import ROOT, decibels, needs, sample
 
 FIRST_GUIDE = ROOT / "tests/fixtures/format-1-guide.npz"
@@ -67,7 +70,6 @@ def test_the_floor_of_steady_noise_is_its_power():
 def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered, monkeypatch):
     import torch
 
-    from neuroekf_cli.training import live
     from neuroekf_cli.training.model import Enhancer
 
     torch.manual_seed(0)
@@ -78,10 +80,11 @@ def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered, monkeypatc
     guide = Guide(ModelFile({"structure": spec.structure, "spec": spec.header()}, arrays))
     window = Window(spectra_of(sample("noisy")[:45000], 48000))
     features = window.features(window.floor())
-    ours = Pass(guide, (0 if spec.causal else 4) if filtered else None)(features)
+    features = with_main_voice(features, 2.0) if spec.isolates else features
+    ours = Pass(guide, (0 if spec.causal else 4) if filtered else None, spec.isolates)(features)
     if spec.causal:  # Its state leaks between calls, so it must be called as the graph is.
         whole, frames = theirs.guide.forward, torch.tensor(features)[:, None]
-        state, stepped = list(live.Live1.first_state().values()), []
+        state, stepped = list(theirs.guide.first_state().values()), []
         for frame in frames.split(1):
             (*outputs,) = whole(frame, *state)
             state = outputs[3:]
@@ -96,6 +99,45 @@ def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered, monkeypatc
     assert_allclose(
         ours.dry**0.3, voice * (1 if dry is None else dry[:, 0].clamp(1e-2, 1)), atol=2e-4
     )
+
+
+@needs("torch")
+@pytest.mark.parametrize("name", ["guide-3", "live-2"])
+def test_a_guide_that_is_told_no_level_equals_its_plain_graph(name):
+    from neuroekf_cli.training.model import Enhancer
+
+    rng, spec = np.random.default_rng(0), SPECS[name]
+    arrays = {
+        key: weight.numpy() + rng.normal(0, 0.02, weight.shape)
+        for key, weight in Enhancer(spec).state_dict().items()
+    }
+    guide = Guide(ModelFile({"structure": spec.structure, "spec": spec.header()}, arrays))
+    window = Window(spectra_of(sample("noisy")[:45000], 48000))
+    features = window.features(window.floor())
+    plain, told = Pass(guide, None)(features).voice, with_main_voice(features, 1.0)
+    assert np.abs(Pass(guide, None, isolate=True)(told).voice - plain).max() > 0.01
+    told[:, -1] = 0
+    assert_allclose(Pass(guide, None, isolate=True)(told).voice, plain, atol=1e-5)
+
+
+@needs("torch")
+def test_the_scenes_graph_equals_the_pytorch_network():
+    import torch
+
+    from neuroekf_cli.training.scene_network import Scene1
+
+    model, theirs = shipped_model("scene.npz"), Scene1().requires_grad_(False)
+    theirs.load_state_dict({k[len("scene.") :]: torch.tensor(w) for k, w in model.arrays.items()})
+    features = bands.features(bands.Bands(16000, 1)(sample("noisy")[:, None])[:150])
+    (ours,) = graph.Graph("scene-1", model).runner()(features)
+    assert_allclose(ours, theirs(torch.tensor(features)[:, None])[:, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize("rate", [8000, 44100])
+def test_the_scenes_bands_add_up_to_the_loudness(rate):
+    speech, meter = sample("clean", rate)[:, None], WeightedPower(rate, np.ones(1), rate // 100)
+    found = bands.Bands(rate, 1)(speech, last=True) @ bands.WEIGHTS
+    assert found.mean() == pytest.approx(meter(speech).mean(), rel=0.06)
 
 
 @needs("torch")
@@ -178,6 +220,13 @@ def test_a_batch_s_gradient_is_its_clips_with_the_outliers_cut_down():
     expected = np.minimum(1, 2 * np.median(norms) / norms) @ each
     found = balanced(model, batch, True)[1].numpy()[: len(expected)]
     assert decibels(found - expected, expected) < -60
+
+
+@pytest.mark.parametrize(("name", "method"), [("guide", "subband-ekf"), ("live", "live-ekf")])
+def test_a_guide_of_the_last_release_cannot_isolate(cli, name, method):
+    model = FIRST_GUIDE.with_name(f"format-2-{name}.npz")
+    assert cli.json("enhance noisy.wav", "--model", model)["method"] == method
+    cli.refuses("enhance noisy.wav --isolate --model", model, saying="not trained to", status=2)
 
 
 def changed_model(header=None, **arrays):

@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from neuroekf_cli.estimation.identification import validation
 from neuroekf_cli.estimation.kalman import linear, motion, named, noise
-from neuroekf_cli.io.text.state_space import StateSpace
+from neuroekf_cli.estimation.kalman.state_space import StateSpace
 from tests.support import white
 
 

@@ -12,15 +12,16 @@ from neuroekf_cli.scoring.loudness import LoudnessMeter, channel_weights, k_weig
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.finish.limiter import Limiter
 from neuroekf_cli.stages.finish.passages import passages
+from neuroekf_cli.stages.protocol import Format
 from tests.support import ebur128, needs_ffmpeg, sample, white
 
 SHELF = [1.53512485958697, -2.69169618940638, 1.19839281085285, -1.69065929318241, 0.73248077421585]
 HIGH_PASS = [1, -2, 1, -1.99004745483398, 0.99007225036621]
 
 
-def measured(samples, rate, block=1 << 16):
+def measured(samples, rate, block=1 << 16, mask=None):
     frames = samples.reshape(len(samples), -1)
-    meter = LoudnessMeter(rate, frames.shape[1])
+    meter = LoudnessMeter(rate, frames.shape[1], mask)
     for at in range(0, len(frames), block):
         meter.add(frames[at : at + block])
     return meter
@@ -45,7 +46,7 @@ def test_loudness_matches_its_equations(block):
     z = np.array([squares[at : at + 19200].mean() for at in range(0, len(y) - 19199, 4800)])
     z = z[z > 10 ** ((-70 + 0.691) / 10)]
     expected = -0.691 + 10 * np.log10(z[z > z.mean() / 10].mean())
-    assert measured(x, 48000, block).loudness() == pytest.approx(expected, abs=1e-3)
+    assert measured(x, 48000, block, mask=0x3F).loudness() == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize("rate", [16000, 44100, 192000])
@@ -64,7 +65,8 @@ def test_what_cannot_be_measured_is_none():
 def test_a_channel_mask_sets_the_weights():
     assert_array_equal(channel_weights(3, 0xB), [1, 1, 0])
     assert_array_equal(channel_weights(4), [1] * 4)  # Four microphones, as far as anyone knows.
-    assert_array_equal(channel_weights(8), [1, 1, 1, 0, 1, 1, 1.41, 1.41])
+    assert_array_equal(channel_weights(8, 0x63F), [1, 1, 1, 0, 1, 1, 1.41, 1.41])
+    assert_array_equal(channel_weights(8), [1] * 8)
 
 
 @pytest.mark.parametrize(("divisor", "degrees"), [(4, 0), (4, 45), (6, 60), (8, 67.5)])
@@ -83,7 +85,7 @@ def test_ffmpeg_agrees(rate, tmp_path):
 
 
 def limited(samples, rate, gain):
-    return Chain({"limiter": Limiter(rate, 2, gain)}, 2).run_array(samples)
+    return Chain({"limiter": Limiter(rate, 2, gain)}, Format(rate, 2)).run_array(samples)
 
 
 @given(st.integers(0, 99), st.floats(1, 1000), st.sampled_from([8000, 48000]))

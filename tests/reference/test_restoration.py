@@ -1,13 +1,16 @@
-"""The gap smoother and the room filter, against their least-squares and textbook forms."""
+"""The smoothers for gaps and hum and the room filter, against their textbook forms."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import convolution_matrix, solve_toeplitz
-from scipy.signal import lfilter
+from scipy.signal import lfilter, lfiltic
 
 from neuroekf_cli.compute import envelope
+from neuroekf_cli.estimation.restoration import cycles, mains
+from neuroekf_cli.estimation.restoration.clipping import tilted
+from neuroekf_cli.estimation.restoration.gaps import burg, predict
 from neuroekf_cli.estimation.restoration.innovation import Predictors
 from neuroekf_cli.estimation.restoration.room import RoomFilter
 from neuroekf_cli.estimation.restoration.smoother import Smoother, fit_lags
@@ -82,6 +85,86 @@ def test_errors_of_prediction_in_both_directions():
     np.testing.assert_allclose(models.squared_errors(x)[hop], lfilter(a, 1, x)[hop] ** 2)
     backward = lfilter(a, 1, x[::-1])[::-1]
     np.testing.assert_allclose(models.squared_errors(x, backward=True)[hop], backward[hop] ** 2)
+
+
+def test_burg_and_the_prediction_match_the_equations():
+    x = resonance(300)
+    f, b, a = x[1:], x[:-1], np.ones(1)
+    for _ in range(12):
+        k = -2 * f @ b / (f @ f + b @ b)
+        a, errors = np.r_[a, 0] + k * np.r_[0, a[::-1]], f + k * b
+        f, b = errors[1:], (b + k * f)[:-1]
+    q = np.mean(errors**2)
+    np.testing.assert_allclose(np.hstack(burg(x, 12)), np.r_[a, q], atol=1e-10)
+    F, P, variances = np.vstack([-a[1:], np.eye(11, 12)]), np.zeros((12, 12)), []
+    for _ in range(50):
+        P = F @ P @ F.T + q * np.diag(np.arange(12) == 0)
+        variances.append(P[0, 0])
+    ahead = lfilter([1], a, np.zeros(50), zi=lfiltic([1], a, x[::-1]))[0]
+    np.testing.assert_allclose(predict(x, 12, 50), [ahead, variances], atol=1e-8)
+
+
+def test_cycles_follow_a_gliding_pitch():
+    time = np.arange(1600) / 16000
+    x = sum(np.cos(2 * np.pi * k * (150 * time + 100 * time**2)) / k for k in (1, 2, 3))
+    found = cycles.carried(x[:480], x[:1119:-1], 640, 16000)
+    assert np.mean((found - x[480:1120]) ** 2) < 0.02 * x.var()
+
+
+def test_the_capacitor_is_a_first_order_high_pass():
+    x, leak = resonance(500), 0.02
+    np.testing.assert_allclose(tilted(x, leak), lfilter([1, -1], [1 + leak / 2, leak / 2 - 1], x))
+
+
+def test_demodulation_and_synthesis_match_their_sums():
+    rng = np.random.default_rng(0)
+    knots, x = np.cumsum(rng.uniform(38, 42, 12)) - 55, rng.normal(size=400)
+    a = rng.normal(size=(12, 5, 2)) @ [1, 1j]
+    turns = np.interp(np.arange(400), knots, np.arange(12))
+    triangles = np.maximum(0, 1 - abs(turns - np.arange(12)[:, None]))
+    waves = np.exp(2j * np.pi * np.outer(turns, np.arange(1, 6)))
+    z = triangles * x / np.diff(knots)[turns.astype(int)] @ waves.conj()
+    np.testing.assert_allclose(mains.demodulate(x, knots, 5), z, atol=1e-10)
+    hum = 2 * (triangles.T @ a * waves).real.sum(1)
+    np.testing.assert_allclose(mains.synthesise(a, knots, 400), hum, atol=1e-9)
+
+
+def test_the_amplitudes_are_the_least_squares_estimate():
+    rng = np.random.default_rng(0)
+    z, r = rng.normal(size=(80, 2, 2)) @ [1, 1j], 10 ** rng.uniform(-2, 2, (80, 2))
+    q, steps = np.array([1e-3, 0.1]), np.diff(np.eye(80), axis=0)
+    a, P = mains.smooth_amplitudes(z, r, q)
+    for k in range(2):
+        covariance = np.linalg.inv(np.diag(1 / r[:, k]) + steps.T @ steps / q[k])
+        np.testing.assert_allclose(a[:, k], covariance @ (z[:, k] / r[:, k]), atol=1e-9)
+        np.testing.assert_allclose(P[:, k], np.diag(covariance), rtol=1e-8)
+
+
+def test_the_phase_is_the_textbook_extended_smoother():
+    rng, k, q = np.random.default_rng(0), np.arange(1, 5), 1e-6
+    truth, r = np.cumsum(np.cumsum(rng.normal(0, 1e-3, 900))), 10 ** rng.uniform(-3, 0, (900, 4))
+    z = (
+        np.exp(1j * np.outer(truth, k)) / k
+        + rng.normal(size=(900, 4, 2)) @ [1, 1j] * (r / 2) ** 0.5
+    )
+    a, doubt = 1 / k + 0j, np.full(4, 1e-3)
+    found = mains.smooth_phase(z, r, a, doubt, q)
+    F, Q = np.array([[1.0, 1], [0, 1]]), np.diag([0, q])
+    x, P, filtered = np.zeros(2), np.diag(mains.FIRST_VARIANCES), []
+    for m in range(900):
+        x, P = F @ x, F @ P @ F.T + Q
+        turn, spread = np.exp(1j * k * x[0]), r[m] + doubt + abs(a * k**2 * P[0, 0]) ** 2
+        slope, error = 1j * k * a * turn, z[m] - a * turn
+        H = np.outer(np.r_[slope.real, slope.imag], [1, 0])
+        K = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.diag(np.tile(spread / 2, 2)))
+        x, P, gain = x + K @ np.r_[error.real, error.imag], P - K @ H @ P, doubt / (doubt + r[m])
+        a, doubt = a + gain * error / turn, doubt * (1 - gain)
+        filtered.append((x, P))
+    smoothed = [x]
+    for x, P in filtered[-2::-1]:
+        smoothed.append(x + P @ F.T @ np.linalg.solve(F @ P @ F.T + Q, smoothed[-1] - F @ x))
+    np.testing.assert_allclose(found, np.array(smoothed)[::-1, 0], atol=1e-7)
+    assert np.std(found - truth) < 0.01 < np.ptp(truth) / 100
 
 
 TAPS, DELAY, PRIOR = 5, 2, 0.1 * 0.7 ** np.arange(5)

@@ -15,6 +15,7 @@ from neuroekf_cli import evaluate
 from neuroekf_cli.scoring import dnsmos, metrics, pesq_process
 from neuroekf_cli.scoring.bandwidth import BandwidthMeter
 from neuroekf_cli.scoring.clipping import ClipMeter
+from neuroekf_cli.scoring.loudness import LoudnessMeter
 from neuroekf_cli.scoring.moments import MomentFinder, lost_voice_warning
 from tests.support import needs, sample, white
 
@@ -98,9 +99,15 @@ def test_treble_snr_hears_only_8_to_16_khz(monkeypatch):
     assert "over 16 kHz" in evaluate(clean, clean, RATE, dnsmos=False).reasons["treble_snr"]
 
 
+def at_loudness(audio, rate, lufs):
+    meter = LoudnessMeter(RATE, 1)
+    meter.add(soxr.resample(audio, rate, RATE)[:, None])
+    return audio * 10 ** ((lufs - meter.loudness()) / 20)
+
+
 @needs("speechmos")
 @pytest.mark.parametrize(("seconds", "rate"), [(3.1, RATE), (10.5, 48000)])
-def test_dnsmos_equals_microsofts_script(seconds, rate, monkeypatch):
+def test_dnsmos_equals_microsofts_script_at_one_level(seconds, rate, monkeypatch):
     for module in ("librosa", "requests"):  # Only the P.808 model needs them.
         monkeypatch.setitem(sys.modules, module, MagicMock())
     from speechmos.dnsmos import DNSMOS
@@ -110,24 +117,38 @@ def test_dnsmos_equals_microsofts_script(seconds, rate, monkeypatch):
     script.audio_melspec = lambda audio: np.zeros((900, 120))
     audio = np.resize(sample("clean", rate), int(seconds * rate))
     audio = audio + white(audio, 0.01) * np.linspace(0, 1, len(audio))
-    theirs = script(soxr.resample(audio, rate, RATE), RATE, False)
-    for key, ours in read(dnsmos.DnsmosMeter(rate), audio).items():
-        assert ours == pytest.approx(theirs[f"{key.removeprefix('dnsmos_')}_mos"], abs=1e-3)
+    theirs = script(soxr.resample(at_loudness(audio, rate, -26), rate, RATE), RATE, False)
+    for lufs in (-16, -61, -90) if seconds > 9 else (-26,):
+        for key, ours in read(dnsmos.DnsmosMeter(rate), at_loudness(audio, rate, lufs)).items():
+            assert ours == pytest.approx(theirs[f"{key.removeprefix('dnsmos_')}_mos"], abs=1e-3)
 
 
-def test_dnsmos_samples_the_whole_of_a_long_recording(monkeypatch):
-    heard = []
+@pytest.mark.parametrize("seconds", [15.5, 32, 59.9, 60.5, 1200])
+def test_dnsmos_hears_every_part_of_a_recording(seconds, monkeypatch):
+    windows = []
 
     def network(audio, starts):
-        heard.extend(audio[start * RATE] for start in starts)
+        windows.extend(audio[start * RATE :][: dnsmos.WINDOW][[0, -1]] for start in starts)
         return iter([np.full(3, 3.0)] * len(starts))
 
     monkeypatch.setattr(dnsmos, "_raw_scores", network)
+    monkeypatch.setattr(dnsmos, "_gain", lambda *_: 1)
     meter = dnsmos.DnsmosMeter(RATE)
-    for minute in range(1, 21):
-        meter.add(np.full((60 * RATE, 2), [minute, -minute], np.float32))  # These cancel.
+    for start in range(0, int(seconds) + 1, 20):
+        clock = np.arange(start * RATE, min(start + 20, seconds) * RATE) / RATE
+        meter.add(np.c_[clock, -clock])  # These cancel.
     meter.outcome()
-    assert len(heard) == dnsmos.SAMPLED_WINDOWS and np.diff([0, *heard, 20]).max() <= 3
+    starts, ends = np.transpose(windows)
+    assert [starts[0], ends[-1]] == pytest.approx([0, seconds], abs=1e-3)
+    assert ends - starts == pytest.approx(dnsmos.WINDOW_SECONDS, abs=1e-3)
+    assert np.diff(starts).max() <= (1 if seconds <= 60 else dnsmos.WINDOW_SECONDS) + 1e-3
+
+
+@needs("speechmos")
+def test_dnsmos_fails_a_file_whose_second_half_is_ruined():
+    speech = np.resize(sample("clean"), 32 * RATE)
+    speech[16 * RATE :] += white(speech[16 * RATE :], 1.6 * speech.std())
+    assert read(dnsmos.DnsmosMeter(RATE), speech)["dnsmos_ovrl"] < 2.8
 
 
 @pytest.mark.parametrize("share", [0.002, 0.02, 0.3])

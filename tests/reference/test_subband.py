@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from neuroekf_cli.compute import vector_math
 from neuroekf_cli.estimation.nonlinear import bin_ekf
-from neuroekf_cli.stages.denoise import trace
+from neuroekf_cli.networks import rules
+from neuroekf_cli.scoring.timeline import STEP, Timeline
 from tests.reference.textbook import correct, differences
 
 
@@ -55,8 +56,7 @@ def test_bin_filter_carries_its_state():
     assert_array_equal(np.vstack(pieces), bin_ekf.BinFilter(*model)(*guidance))
 
 
-@pytest.mark.parametrize("looks_ahead", [False, True])
-def test_the_limit_deepens_as_the_noise_nears_the_voice(looks_ahead):
+def test_the_live_limit_deepens_as_the_noise_nears_the_voice():
     rng = np.random.default_rng(0)
     frames = 6 * 224
     spectra = rng.normal(size=(frames, 2, 40, 2)).view(complex)[..., 0]
@@ -65,11 +65,23 @@ def test_the_limit_deepens_as_the_noise_nears_the_voice(looks_ahead):
     gains[100:200] = 0.9
     power = (np.abs(spectra[..., 8:].astype(complex)) ** 2).sum((1, 2))
     peak = np.maximum.accumulate(0.81 * power * (gains[:, 0] > 0.5))
-    peak[: 224 * looks_ahead] = peak[-1]
     peak[4 * 224 :] = 0  # Forgotten.
     wanted = 10**-1.5 * 10**-3.1 * peak / (power * (1 - gains[:, 0]) ** 2)
-    voiceless = np.where(looks_ahead | (np.arange(frames) < 62), 10**-1.5, 1e-3)
+    voiceless = np.where(np.arange(frames) < 62, 10**-1.5, 1e-3)
     expected = np.where(peak > 0, np.clip(wanted, 1e-3, 10**-1.5), voiceless)
-    least = trace.Trace(1e-3, looks_ahead)
+    least = rules.RunningFloor()
     found = [least(*part) for part in zip(np.split(spectra, 6), np.split(gains, 6), strict=True)]
     assert_allclose(np.concatenate(found)[:, 0], expected, rtol=1e-4)
+
+
+def test_the_limit_follows_the_scene_slowly_and_a_click_falls_further():
+    steps, scene = np.zeros(800, STEP), Timeline()
+    steps["main"], steps["floor"] = 1, np.where(np.arange(800) < 100, 1e-4, 0.5)
+    scene.extend(steps)
+    spectra, gains = np.zeros((3200, 1, 257), np.complex64), np.zeros((3200, 257), np.float32)
+    spectra[50] = 1
+    least = rules.SceneFloor(scene, 256, 16000)
+    found = [least(*part) for part in zip(np.split(spectra, 5), np.split(gains, 5), strict=True)]
+    expected = np.clip(30 + 1.5 * 0.064 * (np.arange(3200) // 4 - 99), 30, 60)
+    expected[50] = 60
+    assert_allclose(-20 * np.log10(np.concatenate(found)[:, 0]), expected, atol=1e-3)
