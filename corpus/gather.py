@@ -30,6 +30,7 @@ from neuroekf_cli.jobs.training_data import WEIGHT_FILE
 
 _TAKE_SECONDS = 40  # One speaker's short files are joined to about this length.
 _VOCODED = {"training": 200, "validation": 12}  # Speakers.
+_REPITCHED = 12  # Copies of each real laugh.
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,10 @@ def _vocode(folder: Path, speakers: int) -> None:
         for make in (vocoder.whisper, vocoder.song, vocoder.laugh) if voice.vowels.size else ():
             target = folder / "voices" / f"vocoded-{make.__name__}" / f"{index}.wav"
             _write(target, make(rng, voice), rate)
+    for path in sorted(folder.glob("voices/laughs/*.wav")):
+        samples, rate = soundfile.read(path)
+        for index, copy in enumerate(vocoder.repitched(rng, samples, rate, _REPITCHED)):
+            _write(folder / "voices" / "repitched-laughs" / f"{path.stem}-{index}.wav", copy, rate)
 
 
 @click.command()
@@ -157,7 +162,7 @@ def main(out: Path, clones: Path | None) -> None:
         for part, speakers in _VOCODED.items():
             _vocode(out / part, speakers)
         (finished / "vocoded").touch()
-    if (folder := out / "training" / "voices" / "vocoded-laugh").is_dir():
+    for folder in out.glob("training/voices/*-laugh*"):
         (folder / WEIGHT_FILE).write_text("2\n")
 
 

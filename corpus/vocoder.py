@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,19 @@ def _stretched(voice: Voice, envelopes: np.ndarray, factor: float) -> np.ndarray
     return envelopes[
         :, np.minimum(np.arange(voice.hz.size) / factor, voice.hz.size - 1).astype(int)
     ]
+
+
+def repitched(rng: Generator, samples: np.ndarray, rate: int, copies: int) -> Iterator[np.ndarray]:
+    """A real sound as others might make it: pitch, formants and tempo each change on their own."""
+    pitch, times = pyworld.harvest(samples, rate, f0_ceil=1000, frame_period=_FRAME_MS)
+    whole = pyworld.cheaptrick(samples, pitch, times, rate)
+    voice = Voice(whole, np.flatnonzero(pitch), np.linspace(0, rate / 2, whole.shape[1]), rate)
+    air = pyworld.d4c(samples, pitch, times, rate, threshold=0)
+    for _ in range(copies):
+        frames = np.arange(0, len(pitch), 2 ** rng.uniform(-0.3, 0.5)).astype(int)
+        bend = rng.uniform(-0.4, 1) + 0.15 * _drift(rng, len(frames), 30)
+        envelopes = _stretched(voice, whole[frames], rng.uniform(0.88, 1.2))
+        yield _sound(voice, pitch[frames] * 2**bend, envelopes, air[frames] ** rng.uniform(1, 2.5))
 
 
 def whisper(rng: Generator, voice: Voice) -> np.ndarray:

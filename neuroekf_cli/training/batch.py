@@ -12,6 +12,7 @@ from torch import Tensor
 
 from neuroekf_cli.dsp.stft import window
 from neuroekf_cli.networks.features import OVER_MAIN, Window, to_bands, with_main_voice
+from neuroekf_cli.networks.rules import features_minding_brevity
 from neuroekf_cli.networks.running import RunningFeatures
 from neuroekf_cli.networks.spec import BINS, Spec
 from neuroekf_cli.training.mixer import Example
@@ -49,7 +50,7 @@ def _features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Generator) ->
         floor = np.minimum(floor, earlier * 10 ** (-quieter / 10))
     elif source < 0.65:
         floor = to_bands(np.mean(np.abs(noisy - voice) ** 2, 0)) * 10 ** rng.normal(0, 0.1)
-    return seen.features(floor), seen.level
+    return features_minding_brevity(seen, floor, known=0.5 <= source < 0.65), seen.level
 
 
 def _running_features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Generator) -> _Seen:

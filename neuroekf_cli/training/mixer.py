@@ -22,6 +22,8 @@ _SNR_SHARES = (0.18, 0.57, 0.11, 0.11, 0.03)
 _OTHER_SOUNDS = 0.14  # The share of talkers who laugh, sing, whisper or shout.
 _HELD_NOTES = 0.02
 _CHOPPED = 0.05  # Real laughs are scarce, and without these a short burst is taken for a clap.
+_BRIEF = 0.07  # A file of one word or one laugh gives no context, and starts in mid-sound.
+_BRIEF_SECONDS, _OTHER_IF_BRIEF = (0.45, 1.5), 0.6
 _GIVEN_TREBLE = 0.65
 _BRIGHT_NOISES = 0.2  # Close by, a tap or cutlery has more treble than most recordings of noise.
 _ABOVE_4_KHZ = np.clip((OCTAVES - 7) / 1.6, 0, 1)
@@ -60,6 +62,7 @@ class Mixer:
         self._noise, self._rooms = Clips(corpus.noise), Clips(corpus.rooms)
         self._rng = np.random.default_rng(0)
         self._treble = False  # Whether this example's voices have any.
+        self._brief = False
 
     def _chance(self, probability: float) -> bool:
         return self._rng.random() < probability
@@ -69,7 +72,8 @@ class Mixer:
         if kind < _HELD_NOTES:
             return synthetic.held_note(rng, SIZE)
         chopped = kind > 1 - _CHOPPED
-        other = self._voices and (kind < _HELD_NOTES + _OTHER_SOUNDS or kind > 1 - _CHOPPED / 2)
+        share = _OTHER_IF_BRIEF if self._brief else _OTHER_SOUNDS
+        other = self._voices and (kind < _HELD_NOTES + share or kind > 1 - _CHOPPED / 2)
         clip = (self._voices if other else self._speech).draw(rng)
         self._treble |= clip.rate > 16000
         if chopped:
@@ -186,11 +190,20 @@ class Mixer:
         tops = (11025, 12000, 16000, 16000, 20000, 20000, 22050, 22050)
         return spectra.low_pass(rng.choice(tops)) if self._chance(0.5) else 1.0, False
 
+    def _around_the_loudest(self, signals: np.ndarray) -> np.ndarray:
+        """A brief stretch of the voice, with digital silence after it."""
+        size = int(RATE * self._rng.uniform(*_BRIEF_SECONDS))
+        start = np.abs(signals[1]).argmax() - self._rng.integers(size)
+        return np.roll(signals, -start, 1) * (np.arange(SIZE) < size)
+
     def example(self, seed: Sequence[int], snr: float | None = None) -> Example:
         """The same seed gives the same example."""
         self._rng = rng = np.random.default_rng(seed)
         self._treble = False
         isolated, main = self._isolated and self._chance(self._isolated), None
+        self._brief = brief = snr is None and not isolated and self._chance(_BRIEF)
+        if brief:
+            snr = rng.uniform(15, 50)
         if isolated:  # The talkers keep their level, which is 1 over a whole recording.
             shift = rng.uniform(*_NEAR_DB) * self._chance(0.4)
             voices = self._talkers(self._chance(0.15), min(0, _NEAR_DB[0] - shift))
@@ -207,7 +220,9 @@ class Mixer:
             noise = noise * 10 ** (min(0, rng.uniform(-30, 20)) / 20) + self._distant()
         band, narrow = self._channel()
         signals = irfft(np.vstack([voices[0] + noise, voices], dtype="F") * band, norm="forward")
-        if self._chance(0.06):  # Dropouts and edits, often at the start.
+        if brief:
+            signals = self._around_the_loudest(signals)
+        elif self._chance(0.06):  # Dropouts and edits, often at the start.
             start = rng.integers(SIZE) * self._chance(0.6)
             signals[:, start : start + int(RATE * 10 ** rng.uniform(-1.2, 0.1))] = 0
         return Example(signals[0], signals[1], signals[2], narrow, main)
