@@ -64,17 +64,17 @@ batch: $(VENV)/core
 # Distill-MOS comes without its dependencies, since torchaudio would replace our PyTorch.
 bench: $(VENV)/dev
 	$(BIN)/pip install --quiet --no-deps distillmos xls-r-sqa
-	$(BIN)/python -m tests.benchmarks.denoisers --environment $(PEERS) $(FLAGS) $(PAIRS)
-	$(BIN)/python -m tests.benchmarks.frame_cost --environment $(PEERS)
-	$(BIN)/python -m tests.benchmarks.filters
-	if test -d $(DATA); then $(BIN)/python -m tests.benchmarks.repair --environment $(PEERS) $(if $(AACHEN),--aachen $(AACHEN)); fi
-	$(BIN)/python -m tests.benchmarks.podcast --environment $(PEERS) evenness cost
+	$(BIN)/python -m benchmarks.denoisers --environment $(PEERS) $(FLAGS) $(PAIRS)
+	$(BIN)/python -m benchmarks.frame_cost --environment $(PEERS)
+	$(BIN)/python -m benchmarks.filters
+	if test -d $(DATA); then $(BIN)/python -m benchmarks.repair --environment $(PEERS) $(if $(AACHEN),--aachen $(AACHEN)); fi
+	$(BIN)/python -m benchmarks.podcast --environment $(PEERS) evenness cost
 
 figures: $(VENV)/dev
-	$(BIN)/python -m tests.benchmarks.figures
-	$(BIN)/python -m tests.benchmarks.sounds
-	$(BIN)/python -m tests.benchmarks.live
-	$(BIN)/python -m tests.benchmarks.scale
+	$(BIN)/python -m benchmarks.figures
+	$(BIN)/python -m benchmarks.sounds
+	$(BIN)/python -m benchmarks.live
+	$(BIN)/python -m benchmarks.scale
 
 $(VENV)/core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

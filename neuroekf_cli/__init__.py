@@ -10,13 +10,13 @@ from neuroekf_cli.errors import NeuroEKFError, NeuroEKFWarning
 
 if TYPE_CHECKING:
     from neuroekf_cli.api.enhance import Stream, enhance
+    from neuroekf_cli.api.enhance_file import enhance_file
     from neuroekf_cli.api.filters import kalman, lms, wiener
     from neuroekf_cli.api.mixing import mix
     from neuroekf_cli.api.models import Model, identify
     from neuroekf_cli.api.scores import evaluate
-    from neuroekf_cli.jobs.enhance_for_programs import enhance_file
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Model",
     "NeuroEKFError",
@@ -37,7 +37,7 @@ _HOMES = {
     "api.mixing": ("mix",),
     "api.models": ("Model", "identify"),
     "api.scores": ("evaluate",),
-    "jobs.enhance_for_programs": ("enhance_file",),
+    "api.enhance_file": ("enhance_file",),
 }
 
 

@@ -21,7 +21,7 @@ from neuroekf_cli.dsp.blocks import pieces
 from neuroekf_cli.jobs.report import companions, enhanced
 from neuroekf_cli.jobs.report.recorder import Recorder
 from neuroekf_cli.scoring.moments import MomentFinder
-from neuroekf_cli.stages.assembly import Occasion, assemble
+from neuroekf_cli.stages.assembly import RunConditions, assemble
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.request import Request
 
@@ -42,9 +42,9 @@ def recorded(page, number, name, method=None, output_rate=None, **options):
         recorder.watch(before, after)
         finder.add(before, after)
 
-    occasion = Occasion(output_rate=output_rate, watch=watch, bounded=True)
+    conditions = RunConditions(output_rate=output_rate, watch=watch, bounded=True)
     request = Request.checked(method, **options)
-    chain, scene = assemble(request, Format(rate, samples.shape[1]), occasion)
+    chain, scene = assemble(request, Format(rate, samples.shape[1]), conditions)
     finder, seconds = MomentFinder(rate, scene, "dereverb" in request.steps), len(samples) / rate
     for block in chain.run(list(pieces(samples))):
         recorder.add(block)

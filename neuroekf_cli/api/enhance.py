@@ -14,7 +14,7 @@ from neuroekf_cli import limits
 from neuroekf_cli.api.arrays import as_frames, as_rate, shaped_like
 from neuroekf_cli.api.models import Model, file_of
 from neuroekf_cli.errors import NeuroEKFError, for_programs
-from neuroekf_cli.stages.assembly import Occasion, assemble
+from neuroekf_cli.stages.assembly import RunConditions, assemble
 from neuroekf_cli.stages.noise_sample import measure_noise
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.request import Request
@@ -29,10 +29,10 @@ def checked_request(
 
 def _prepared(
     rate: int, noise: ArrayLike | None = None, **options: Any
-) -> tuple[Request, Occasion]:
+) -> tuple[Request, RunConditions]:
     request = checked_request(has_noise=noise is not None, **options)
     sample = None if noise is None else measure_noise([as_frames(noise, "noise")], rate)
-    return request, Occasion(noise=sample)
+    return request, RunConditions(noise=sample)
 
 
 def _shaped(result: np.ndarray, like: ArrayLike) -> np.ndarray:
@@ -74,7 +74,7 @@ class Stream:
         **stages: float | bool | None,
     ) -> None:
         rate = as_rate(rate)
-        request, occasion = _prepared(
+        request, conditions = _prepared(
             rate,
             noise,
             method=method,
@@ -96,8 +96,8 @@ class Stream:
                 f"{request.tracks_flag} needs the whole recording. Use enhance or enhance_file."
             )
         taken, self._channels = Format(rate, channels), channels
-        warm_up(assemble(replace(request, spare=()), taken, occasion).chain)
-        self._chain = assemble(request, taken, occasion).chain
+        warm_up(assemble(replace(request, spare=()), taken, conditions).chain)
+        self._chain = assemble(request, taken, conditions).chain
         self._queue: np.ndarray | None = None  # What `delayed` has yet to hand out.
         self._last = np.empty(0 if channels == 1 else (0, channels))
         self._ended = False
@@ -165,14 +165,14 @@ def enhance(
     """
     rates = list(rate) if isinstance(rate, Sequence) else [rate]
     highest = max(map(as_rate, rates), default=limits.MIN_RATE)
-    request, occasion = _prepared(highest, **options)
+    request, conditions = _prepared(highest, **options)
     if request.tracks_flag:
         from neuroekf_cli.api.tracks import enhance_tracks
 
-        return enhance_tracks(samples, rate, request, occasion)
+        return enhance_tracks(samples, rate, request, conditions)
     if len(rates) != 1:
         raise NeuroEKFError("several rates are for several tracks. Give one, or mixdown=True.")
     array = np.asarray(samples)
     frames = as_frames(array, "samples")
-    chain = assemble(request, Format(highest, frames.shape[1]), occasion).chain
+    chain = assemble(request, Format(highest, frames.shape[1]), conditions).chain
     return _shaped(chain.run_array(frames), array)

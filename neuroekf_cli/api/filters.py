@@ -64,11 +64,11 @@ def lms(
     drift: float | None = None,
 ) -> Filtered:
     """Cancel what `reference` explains, or without one, hum. With no `rate` it is a series."""
-    from neuroekf_cli.api.cancellers import cancellers_for
-    from neuroekf_cli.estimation.adaptive.canceller import Settings
+    from neuroekf_cli.estimation.adaptive.canceller import CancellerSettings
     from neuroekf_cli.estimation.adaptive.reference import channel_weights
+    from neuroekf_cli.jobs.cancellers import cancellers_for
 
-    settings = Settings.chosen(
+    settings = CancellerSettings.chosen(
         algorithm,
         taps=taps,
         step=step,
@@ -200,7 +200,9 @@ def kalman(
     """
     from neuroekf_cli.estimation.kalman import timing, tracking
 
-    settings = tracking.Settings(solver, smooth, estimate_noise, diagonal, em_iterations, gate)
+    settings = tracking.TrackerSettings(
+        solver, smooth, estimate_noise, diagonal, em_iterations, gate
+    )
     chosen = _model(model)
     matrices = None if isinstance(chosen, str) else chosen
     z = _rows(measurements, "measurements", len(matrices.H) if matrices else None, gaps=True)

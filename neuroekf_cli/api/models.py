@@ -48,7 +48,7 @@ def identify(
     `options` are the flags of `neuroekf identify`, with underscores: `structure`, `order`, `na`, …
     """
     from neuroekf_cli.estimation.identification import procedure as identification
-    from neuroekf_cli.estimation.identification.structures import Request
+    from neuroekf_cli.estimation.identification.structures import ModelChoice
 
     outputs = as_frames(samples, "samples").T
     inputs: Any = [None] * len(outputs)
@@ -59,6 +59,6 @@ def identify(
     names = [] if input is None else [f"column {i + 1}" for i in range(inputs[0].shape[1])]
     records = list(zip(outputs, inputs, strict=True))
     found = identification.identify(
-        Request(**options), records, None if rate is None else as_rate(rate), names
+        ModelChoice(**options), records, None if rate is None else as_rate(rate), names
     )
     return Model(found.model, found.report)

@@ -11,26 +11,7 @@ from neuroekf_cli.api.arrays import as_frames, as_rate
 from neuroekf_cli.errors import for_programs
 
 if TYPE_CHECKING:
-    from neuroekf_cli.scoring.alignment import Recording
-    from neuroekf_cli.scoring.assessment import Meter, Scores
-
-
-def scores_of(
-    clean: Recording | None, enhanced: Recording, noisy: Recording | None, with_dnsmos: bool
-) -> Scores:
-    """For the command and for Python. The guide runs only where no clean version gives the SNR."""
-    from neuroekf_cli.api.meters import meters_for
-    from neuroekf_cli.scene.shares import SceneMeter
-    from neuroekf_cli.scene.voice_level import VoiceMeter
-    from neuroekf_cli.scoring.assessment import assess
-
-    def meters(recording: Recording) -> list[Meter]:
-        assert recording.rate
-        every = meters_for(recording, with_dnsmos)
-        scene = next(meter.timeline for meter in every if isinstance(meter, SceneMeter))
-        return every if clean else [*every, VoiceMeter(recording.rate, recording.channels, scene)]
-
-    return assess(clean, enhanced, noisy, meters)
+    from neuroekf_cli.scoring.assessment import Scores
 
 
 @for_programs
@@ -46,6 +27,7 @@ def evaluate(
 
     A score is None where it is undefined, and the dictionary's `reasons` attribute says why.
     """
+    from neuroekf_cli.jobs.meters import scores_of
     from neuroekf_cli.scoring.alignment import Recording
 
     result = Recording.of(as_frames(enhanced, "enhanced"), as_rate(rate))

@@ -11,7 +11,7 @@ from neuroekf_cli.api.arrays import as_frames, as_rate, shaped_like
 from neuroekf_cli.dsp.blocks import pieces
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError
-from neuroekf_cli.stages.assembly import Occasion
+from neuroekf_cli.stages.assembly import RunConditions
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.tracks.episode import Episode
@@ -39,7 +39,7 @@ def _flat(result: np.ndarray, like: Any) -> np.ndarray:
 
 
 def enhance_tracks(
-    samples: Any, rate: int | Sequence[int], request: Request, occasion: Occasion
+    samples: Any, rate: int | Sequence[int], request: Request, conditions: RunConditions
 ) -> Any:
     """The mix, or else the tracks in the form that they came in."""
     listed = isinstance(samples, list | tuple) and any(
@@ -48,7 +48,7 @@ def enhance_tracks(
     arrays = samples if listed else [samples]
     sources = _sources(arrays, rate)
     recording = Recording(request, sources)
-    done = np.concatenate(list(Episode(request, recording, occasion).run()))
+    done = np.concatenate(list(Episode(request, recording, conditions).run()))
     if request.mixdown:
         return _flat(done, arrays[0])
     results = []

@@ -22,8 +22,8 @@ from neuroekf_cli.stages.registry import (
 )
 
 if TYPE_CHECKING:
-    from neuroekf_cli.jobs.job import Job
-    from neuroekf_cli.jobs.plan import Task
+    from neuroekf_cli.jobs.plan import Route
+    from neuroekf_cli.jobs.treatment import Treatment
 
 _RATE = click.IntRange(limits.MIN_RATE, limits.MAX_RATE)
 _OF_THE_REQUEST = (
@@ -72,19 +72,19 @@ def _step_flags(function: Any) -> Any:
     return function
 
 
-def _job(tasks: list[Task], given: dict[str, Any]) -> Job:
+def _treatment(routes: list[Route], given: dict[str, Any]) -> Treatment:
     from neuroekf_cli.io import model_file
     from neuroekf_cli.io.audio import pcm
     from neuroekf_cli.io.audio.formats import PIPE
     from neuroekf_cli.io.audio.reader import RawFormat
-    from neuroekf_cli.jobs.job import Job
+    from neuroekf_cli.jobs.treatment import Treatment
     from neuroekf_cli.stages.request import Request
 
     noise, extras = given["noise"], given["removed"] or given["plot"]
     span = options.parse_span(noise) if noise and not Path(noise).exists() else None
-    if given["scheduler"] and (PIPE in tasks[0][:2] or extras):
+    if given["scheduler"] and (PIPE in routes[0][:2] or extras):
         raise click.UsageError("--scheduler works on files only, without --removed or --plot.")
-    if len(tasks) > 1 and extras:
+    if len(routes) > 1 and extras:
         raise click.UsageError("--removed and --plot take a single input.")
     if given["log"] == PIPE:
         raise click.UsageError("Only the enhanced audio can go to a pipe. Name a file.")
@@ -103,9 +103,9 @@ def _job(tasks: list[Task], given: dict[str, Any]) -> Job:
         has_noise=bool(noise),
         **asked,
     )
-    return Job.checked(
+    return Treatment.checked(
         request,
-        tasks[0].input,
+        routes[0].input,
         noise=span or (Path(noise) if noise else None),
         raw=raw,
         **{key: given[key] for key in _OF_THE_JOB},
@@ -264,26 +264,36 @@ def command(
     mark = "preview" if given["preview"] else "enhanced"
     names = (inputs, listed, out, given["kind"], mark, bool(preset_subtype(given["preset"])))
     if given["mixdown"] or given["debleed"] or given["align"]:
-        tasks = [plan.plan_tracks(*names, mixed=given["mixdown"])]
+        routes = [plan.plan_tracks(*names, mixed=given["mixdown"])]
     else:
-        tasks = plan.plan(*names)
-    job = _job(tasks, given)
-    protected = (given["model"], given["files_from"], Path(given["noise"]) if job.noise else None)
+        routes = plan.plan(*names)
+    treatment = _treatment(routes, given)
+    protected = (
+        given["model"],
+        given["files_from"],
+        Path(given["noise"]) if treatment.noise else None,
+    )
     how = {key: given[key] for key in ("jobs", "scheduler", "overwrite", "skip_existing", "log")}
-    records = batch.run(tasks, job, batch.Batch(**how, protected=protected, show=not quiet))
+    records = batch.run(
+        routes, treatment, batch.BatchPolicy(**how, protected=protected, show=not quiet)
+    )
     counts = Counter(record["status"] for record in records)
     for record in records:
         if record["error"]:
             output.say(f"Error: {record['error']}")
-    result: dict[str, Any] = job.request.describe() | {
+    result: dict[str, Any] = treatment.request.describe() | {
         "files": records,
         **{k: counts[k] for k in ("ok", "skipped", "failed")},
     }
     result["settings"] |= {
         key: given[key] for key in ("noise", "preview", "subtype", "output_rate")
     }
-    result["settings"] |= {"format": given["kind"], "bitrate": job.bitrate, "track": job.tracks}
+    result["settings"] |= {
+        "format": given["kind"],
+        "bitrate": treatment.bitrate,
+        "track": treatment.tracks,
+    }
     output.finish(
-        result, summary(records, counts), as_json, quiet, piped=str(tasks[0].output) == "-"
+        result, summary(records, counts), as_json, quiet, piped=str(routes[0].output) == "-"
     )
     return int(counts["failed"] > 0)

@@ -11,7 +11,7 @@ from neuroekf_cli.estimation.identification.structures import (
     CRITERIA,
     POLYNOMIALS,
     TRAINERS,
-    Request,
+    ModelChoice,
 )
 
 _MOST_WEIGHTS_SHOWN = 100
@@ -170,7 +170,7 @@ def command(
       neuroekf identify clean.wav -o speech.npz
       neuroekf identify plant.csv --column y --input u --structure armax --order 2
     """
-    request = Request(**settings)
+    request = ModelChoice(**settings)
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs.identify import identify
 

@@ -102,17 +102,17 @@ def command(
     """
     if no_time and (time or time_format):
         raise click.UsageError("--no-time cannot go with --time or --time-format.")
-    from neuroekf_cli.estimation.kalman.tracking import Settings
+    from neuroekf_cli.estimation.kalman.tracking import TrackerSettings
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs import kalman
     from neuroekf_cli.jobs.measurements import Clock
 
-    request = kalman.Request(
+    request = kalman.TrackingProblem(
         Source.named(measurements, columns, decimal),
         model,
         Source.named(control, (), decimal) if control else None,
         Clock(time, time_format, no_time),
-        Settings(**settings),
+        TrackerSettings(**settings),
     )
     result = kalman.run(request, out, plot, overwrite, show=not quiet)
     output.finish(result, _lines(result, settings["gate"]), as_json, quiet, piped=str(out) == "-")

@@ -76,11 +76,11 @@ def command(
       neuroekf lms microphone.wav --reference loudspeaker.wav -o clean.wav
       neuroekf lms d.txt --reference x.txt -o e.txt --algorithm lms --taps 501 --step 1e-3
     """
-    from neuroekf_cli.estimation.adaptive.canceller import Settings
+    from neuroekf_cli.estimation.adaptive.canceller import CancellerSettings
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs import lms
 
-    settings = Settings.chosen(algorithm, **given)
+    settings = CancellerSettings.chosen(algorithm, **given)
     sources = (
         Source.named(primary, columns, decimal),
         Source.named(reference, (), decimal) if reference else None,

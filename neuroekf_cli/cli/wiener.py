@@ -87,7 +87,7 @@ def command(
 
     kind = next(iter(files), "blind")
     companion = Source.named(files[kind], (), decimal) if files else None
-    request = wiener.Request(
+    request = wiener.WienerProblem(
         Source.named(signal, columns, decimal), kind, companion, taps, Solver(**given)
     )
     result = wiener.run(request, out, save_taps, plot, overwrite)

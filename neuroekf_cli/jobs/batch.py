@@ -23,10 +23,10 @@ from neuroekf_cli.errors import (
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio.formats import PIPE
 from neuroekf_cli.jobs import RESULT_VERSION, executors, plan, progress
-from neuroekf_cli.jobs.enhance import enhance_file
-from neuroekf_cli.jobs.job import Job
-from neuroekf_cli.jobs.plan import Task
+from neuroekf_cli.jobs.enhance import enhance_recording
+from neuroekf_cli.jobs.plan import Route
 from neuroekf_cli.jobs.report import companions, enhanced
+from neuroekf_cli.jobs.treatment import Treatment
 
 Record = dict[str, Any]
 _CLUSTER_QUEUE = 2000
@@ -35,7 +35,9 @@ _BYTES_WORTH_A_WORKER = 4 << 20  # Less than this is done before a second proces
 
 
 @dataclass(frozen=True)
-class Batch:
+class BatchPolicy:
+    """Who does the work, and what becomes of outputs that exist."""
+
     jobs: int | None = None
     scheduler: str | None = None
     overwrite: bool = False
@@ -45,31 +47,31 @@ class Batch:
     show: bool = False
 
 
-def _record(task: Task, status: str, error: str | None = None) -> Record:
-    names = {"input": str(task.input), "output": str(task.output)}
+def _record(route: Route, status: str, error: str | None = None) -> Record:
+    names = {"input": str(route.input), "output": str(route.output)}
     return {**names, "status": status, "error": error, "warnings": []}
 
 
-def enhance(task: Task, job: Job, threads: int = 1, show: bool = False) -> Record:
-    if not job.request.tracks_flag:
-        return enhance_file(task, job, threads, show)
+def enhance(route: Route, treatment: Treatment, threads: int = 1, show: bool = False) -> Record:
+    if not treatment.request.tracks_flag:
+        return enhance_recording(route, treatment, threads, show)
     from neuroekf_cli.jobs.tracks import enhance_tracks
 
-    return enhance_tracks(task, job, threads, show)
+    return enhance_tracks(route, treatment, threads, show)
 
 
 def attempt(
-    task: Task, job: Job, threads: int = 1, show: bool = False, alone: bool = False
+    route: Route, treatment: Treatment, threads: int = 1, show: bool = False, alone: bool = False
 ) -> Record:
-    """Runs in a worker. A task that is `alone` warns at once, and a bug keeps its traceback."""
-    record = _record(task, "ok")
+    """Runs in a worker. A file that is `alone` warns at once, and a bug keeps its traceback."""
+    record = _record(route, "ok")
     notes: list[str] = []
-    paths = (*(part.input for part in task.parts), *task.outputs, "standard input")
+    paths = (*(part.input for part in route.parts), *route.outputs, "standard input")
     names = tuple(f"{path}{end}" for path in paths for end in (":", " channel "))
     tell = current_listener()
 
     def note(message: str) -> None:
-        message = message if message.startswith(names) else f"{task.input}: {message}"
+        message = message if message.startswith(names) else f"{route.input}: {message}"
         if message not in notes:
             notes.append(message)
             if alone:  # A live pipe may never end.
@@ -77,122 +79,126 @@ def attempt(
 
     try:
         with warnings_to(note):
-            record |= enhance(task, job, threads, show)
+            record |= enhance(route, treatment, threads, show)
     except NeuroEKFError as error:
         if isinstance(error, SettingError) and alone:
             raise
-        record = _record(task, "failed", str(error))
+        record = _record(route, "failed", str(error))
     except OSError as error:
         if isinstance(error, BrokenPipeError) and alone:
             raise
-        record = _record(task, "failed", f"{task.input}: {describe(error)}")
+        record = _record(route, "failed", f"{route.input}: {describe(error)}")
     except Exception as error:
         if alone:
             raise
-        record = _record(task, "failed", f"{task.input}: {error!r}. Run it alone to see more.")
+        record = _record(route, "failed", f"{route.input}: {error!r}. Run it alone to see more.")
     return record | {"warnings": notes}
 
 
 def _drain(
     executor: Executor,
-    queue: deque[Task],
-    job: Job,
+    queue: deque[Route],
+    treatment: Treatment,
     width: int,
     threads: int,
-    lost: list[Task],
+    lost: list[Route],
     watch: Callable[[], None] = lambda: None,
 ) -> Iterator[Record]:
     """Work off the queue until it is empty or a process dies; then `lost` has what was running.
 
     `watch` raises if nothing can finish any more.
     """
-    running: dict[Future[Record], Task] = {}
+    running: dict[Future[Record], Route] = {}
     while running or (queue and not lost):
         while queue and not lost and len(running) < width:
-            task = queue.popleft()
+            route = queue.popleft()
             try:
-                running[executor.submit(attempt, task, job, threads)] = task
+                running[executor.submit(attempt, route, treatment, threads)] = route
             except BrokenExecutor:
-                lost.append(task)
+                lost.append(route)
             except Exception:
                 watch()
                 raise
         if not (done := wait(running, _WATCH_SECONDS, FIRST_COMPLETED).done):
             watch()
         for future in done:
-            task = running.pop(future)
+            route = running.pop(future)
             try:
                 yield future.result()
             except BrokenExecutor:
-                lost.append(task)
-            except Exception as error:  # Dask gave up on the task, or lost its scheduler.
+                lost.append(route)
+            except Exception as error:  # Dask gave up on this file, or lost its scheduler.
                 watch()
                 cause = type(error).__name__
                 yield _record(
-                    task, "failed", f"{task.input}: its worker failed ({cause}). See its log."
+                    route, "failed", f"{route.input}: its worker failed ({cause}). See its log."
                 )
 
 
-def _locally(tasks: Sequence[Task], job: Job, jobs: int) -> Iterator[Record]:
-    queue, count = deque(tasks), min(jobs, len(tasks))
+def _locally(routes: Sequence[Route], treatment: Treatment, jobs: int) -> Iterator[Record]:
+    queue, count = deque(routes), min(jobs, len(routes))
     while queue:
-        lost: list[Task] = []
+        lost: list[Route] = []
         with executors.processes(count) as pool:
-            yield from _drain(pool, queue, job, 3 * count, jobs // count, lost)
-        for task in lost:  # One at a time, to tell the file that kills from its bystanders.
-            again: list[Task] = []
+            yield from _drain(pool, queue, treatment, 3 * count, jobs // count, lost)
+        for route in lost:  # One at a time, to tell the file that kills from its bystanders.
+            again: list[Route] = []
             with executors.processes(1) as pool:
-                yield from _drain(pool, deque([task]), job, 1, 1, again)
+                yield from _drain(pool, deque([route]), treatment, 1, 1, again)
             if again:
                 yield _record(
-                    task, "failed", f"{task.input}: it crashes its worker. Convert it to WAV."
+                    route, "failed", f"{route.input}: it crashes its worker. Convert it to WAV."
                 )
 
 
-def _is_little(tasks: Sequence[Task]) -> bool:
-    sizes = (task.input.stat().st_size for task in tasks if os.path.isfile(task.input))
-    return len(tasks) < 20 and sum(sizes) < _BYTES_WORTH_A_WORKER
+def _is_little(routes: Sequence[Route]) -> bool:
+    sizes = (route.input.stat().st_size for route in routes if os.path.isfile(route.input))
+    return len(routes) < 20 and sum(sizes) < _BYTES_WORTH_A_WORKER
 
 
-def _execute(tasks: Sequence[Task], job: Job, batch: Batch, alone: bool) -> Iterator[Record]:
+def _execute(
+    routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy, alone: bool
+) -> Iterator[Record]:
     jobs = batch.jobs or executors.usable_cores()
-    if batch.scheduler and tasks:
-        absolute = deque(task.absolute() for task in tasks)
-        job = replace(job, report=job.report and job.report.absolute())
+    if batch.scheduler and routes:
+        absolute = deque(route.absolute() for route in routes)
+        treatment = replace(treatment, report=treatment.report and treatment.report.absolute())
         with executors.cluster(batch.scheduler) as (executor, watch):
-            yield from _drain(executor, absolute, job, _CLUSTER_QUEUE, 1, [], watch)
-    elif jobs == 1 or len(tasks) < 2 or (batch.jobs is None and _is_little(tasks)):
-        for task in tasks:
-            live = task.input == PIPE and not batch.jobs  # Each further thread adds delay.
-            yield attempt(task, job, 1 if live else jobs, batch.show and alone, alone)
+            yield from _drain(executor, absolute, treatment, _CLUSTER_QUEUE, 1, [], watch)
+    elif jobs == 1 or len(routes) < 2 or (batch.jobs is None and _is_little(routes)):
+        for route in routes:
+            live = route.input == PIPE and not batch.jobs  # Each further thread adds delay.
+            yield attempt(route, treatment, 1 if live else jobs, batch.show and alone, alone)
     else:
-        yield from _locally(tasks, job, jobs)
+        yield from _locally(routes, treatment, jobs)
 
 
-def _screen(tasks: Sequence[Task], job: Job, batch: Batch) -> tuple[list[Task], list[Record]]:
-    """The tasks to run, and the records of those that must not."""
-    inputs = [*(part.input for task in tasks for part in task.parts), *batch.protected]
-    extras = [job.plot, job.removed and job.removed.output]
-    outputs = [output for task in tasks for output in task.outputs]
+def _screen(
+    routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy
+) -> tuple[list[Route], list[Record]]:
+    """The routes to run, and the records of those that must not."""
+    inputs = [*(part.input for route in routes for part in route.parts), *batch.protected]
+    extras = [treatment.plot, treatment.removed and treatment.removed.output]
+    outputs = [output for route in routes for output in route.outputs]
     destinations = atomic.Destinations(inputs)
-    if len(tasks) == 1 or all(map(destinations.is_input, outputs)):  # The command is at fault.
+    if len(routes) == 1 or all(map(destinations.is_input, outputs)):  # The command is at fault.
         atomic.check_outputs([*outputs, *extras, batch.log], inputs, overwrite=True)
     destinations.claim(batch.log, overwrite=True)
-    ready: list[Task] = []
+    ready: list[Route] = []
     records = []
-    for task in tasks:
+    for route in routes:
         try:
-            for part in task.parts:
+            for part in route.parts:
                 plan.refuse_folder(part.input)
-            present = task.output != PIPE and all(map(os.path.exists, task.outputs))
-            if batch.skip_existing and present and not destinations.is_input(task.output):
-                records.append(_record(task, "skipped"))
+            present = route.output != PIPE and all(map(os.path.exists, route.outputs))
+            if batch.skip_existing and present and not destinations.is_input(route.output):
+                records.append(_record(route, "skipped"))
                 continue
-            for output in (*task.outputs, *extras):
+            for output in (*route.outputs, *extras):
                 destinations.claim(output, batch.overwrite)
-            ready.append(task._replace(number=len(ready) + 1))
+            ready.append(route._replace(number=len(ready) + 1))
         except NeuroEKFError as error:
-            records.append(_record(task, "failed", str(error)))
+            records.append(_record(route, "failed", str(error)))
     return ready, records
 
 
@@ -216,22 +222,24 @@ def _public(record: Record) -> Record:
     return {key: value for key, value in record.items() if key != "review"}
 
 
-def run(tasks: Sequence[Task], job: Job, batch: Batch) -> list[Record]:
-    """A record for each task, in the order of the inputs' names."""
-    ready, settled = _screen(tasks, job, batch)
+def run(routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy) -> list[Record]:
+    """A record for each route, in the order of the inputs' names."""
+    ready, settled = _screen(routes, treatment, batch)
     records = []
     with ExitStack() as stack:
-        inputs = [*(part.input for task in tasks for part in task.parts), *batch.protected]
-        outputs = [batch.log, job.plot, job.removed and job.removed.output]
-        outputs += [path for task in tasks for path in task.outputs]
-        stack.enter_context(companions.reserved(job.report, inputs, batch.overwrite, outputs))
+        inputs = [*(part.input for route in routes for part in route.parts), *batch.protected]
+        outputs = [batch.log, treatment.plot, treatment.removed and treatment.removed.output]
+        outputs += [path for route in routes for path in route.outputs]
+        stack.enter_context(companions.reserved(treatment.report, inputs, batch.overwrite, outputs))
         log = _open_log(stack, batch.log) if batch.log else lambda _: None
         advance = stack.enter_context(
-            progress.bar(len(tasks), "file", batch.show and len(tasks) > 1)
+            progress.bar(len(routes), "file", batch.show and len(routes) > 1)
         )
-        stack.callback(atomic.remove_leftovers, [path for task in tasks for path in task.outputs])
-        alone = len(tasks) == 1 and not batch.scheduler
-        results: Any = _execute(ready, job, batch, alone)
+        stack.callback(
+            atomic.remove_leftovers, [path for route in routes for path in route.outputs]
+        )
+        alone = len(routes) == 1 and not batch.scheduler
+        results: Any = _execute(ready, treatment, batch, alone)
         for source in (settled, stack.enter_context(closing(results))):
             for record in source:
                 log(_public(record))
@@ -240,6 +248,6 @@ def run(tasks: Sequence[Task], job: Job, batch: Batch) -> list[Record]:
                 records.append(record)
                 advance(1)
         records.sort(key=lambda record: record["input"])
-        if job.report:
-            enhanced.write(job.report, records)
+        if treatment.report:
+            enhanced.write(treatment.report, records)
     return list(map(_public, records))

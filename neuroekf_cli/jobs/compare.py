@@ -11,11 +11,11 @@ from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio.reader import open_audio
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import evaluate, progress
-from neuroekf_cli.jobs.enhance import enhance_file
-from neuroekf_cli.jobs.job import Job
-from neuroekf_cli.jobs.plan import Task
+from neuroekf_cli.jobs.enhance import enhance_recording
+from neuroekf_cli.jobs.plan import Route
+from neuroekf_cli.jobs.treatment import Treatment
 from neuroekf_cli.plots import speech
-from neuroekf_cli.stages.assembly import Occasion, assemble
+from neuroekf_cli.stages.assembly import RunConditions, assemble
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.warm_up import warm_up
@@ -40,8 +40,8 @@ def compare(
             rate = reader.info.rate
         for method, output in outputs.items():
             request = Request.checked(method)
-            warm_up(assemble(request, Format(rate, 1), Occasion()).chain)
-            done = enhance_file(Task(noisy, output, "wav"), Job(request))
+            warm_up(assemble(request, Format(rate, 1), RunConditions()).chain)
+            done = enhance_recording(Route(noisy, output, "wav"), Treatment(request))
             row = {
                 "method": method,
                 "output": str(output),

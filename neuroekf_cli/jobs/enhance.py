@@ -21,14 +21,14 @@ from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, Encoding, choose_enco
 from neuroekf_cli.io.audio.reader import AudioReader, open_audio
 from neuroekf_cli.io.audio.writer import as_decoded, create_audio
 from neuroekf_cli.jobs import cuts, progress
-from neuroekf_cli.jobs.job import Job, read_noise
-from neuroekf_cli.jobs.plan import Task
+from neuroekf_cli.jobs.plan import Route
 from neuroekf_cli.jobs.report.recorder import Recorder
+from neuroekf_cli.jobs.treatment import Treatment, read_noise
 from neuroekf_cli.plots import speech
 from neuroekf_cli.scoring.clipping import ClipMeter
 from neuroekf_cli.scoring.moments import MomentFinder, lost_voice_warning
 from neuroekf_cli.scoring.timeline import Span
-from neuroekf_cli.stages.assembly import Occasion, assemble
+from neuroekf_cli.stages.assembly import RunConditions, assemble
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.protocol import Coded, Format
 from neuroekf_cli.stages.registry import FINISHING, PROMPT_MS, STEPS
@@ -86,39 +86,50 @@ def coded(source: AudioInfo, encoding: Encoding, folder: Path | None) -> Coded |
     return partial(as_decoded, source=source, target=encoding, folder=folder) if lossy else None
 
 
-def _occasion(
-    task: Task, job: Job, source: AudioInfo, encoding: Encoding, threads: int
-) -> Occasion:
-    return Occasion(
-        job.noise,
+def _conditions(
+    route: Route, treatment: Treatment, source: AudioInfo, encoding: Encoding, threads: int
+) -> RunConditions:
+    return RunConditions(
+        treatment.noise,
         threads,
-        job.preview,
+        treatment.preview,
         encoding.rate,
         bounded=encoding.subtype not in pcm.FLOATING,
-        piped=task.input == PIPE or not task.input.is_file(),
-        folder=storage(task.output),
-        coded=coded(source, encoding, storage(task.output)),
+        piped=route.input == PIPE or not route.input.is_file(),
+        folder=storage(route.output),
+        coded=coded(source, encoding, storage(route.output)),
     )
 
 
-def recorder_for(task: Task, job: Job, rate: int, output_rate: int) -> Recorder | None:
-    offset = job.preview[0] if job.preview else 0.0
-    return Recorder(job.report, task.number, rate, output_rate, offset) if job.report else None
+def recorder_for(
+    route: Route, treatment: Treatment, rate: int, output_rate: int
+) -> Recorder | None:
+    offset = treatment.preview[0] if treatment.preview else 0.0
+    return (
+        Recorder(treatment.report, route.number, rate, output_rate, offset)
+        if treatment.report
+        else None
+    )
 
 
-def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> dict[str, Any]:
-    began, request = time.perf_counter(), job.request
-    if job.noise_span:
-        job = replace(job, noise=read_noise(task.input, job.noise_span, job.raw, job.tracks))
+def enhance_recording(
+    route: Route, treatment: Treatment, threads: int = 1, show: bool = False
+) -> dict[str, Any]:
+    began, request = time.perf_counter(), treatment.request
+    if treatment.noise_span:
+        treatment = replace(
+            treatment,
+            noise=read_noise(route.input, treatment.noise_span, treatment.raw, treatment.tracks),
+        )
     with ExitStack() as stack:
-        reader = stack.enter_context(open_audio(task.input, job.raw, job.tracks))
+        reader = stack.enter_context(open_audio(route.input, treatment.raw, treatment.tracks))
         info, frames = reader.info, 0
         taken = Format(info.rate, info.channels, info.channel_mask)
 
-        def encoding_of(target: Task, source: AudioInfo, bitrate: int | None = None) -> Encoding:
-            subtype = job.subtype_of(target)
+        def encoding_of(target: Route, source: AudioInfo, bitrate: int | None = None) -> Encoding:
+            subtype = treatment.subtype_of(target)
             with about(target.output):
-                return choose_encoding(source, target.kind, subtype, job.output_rate, bitrate)
+                return choose_encoding(source, target.kind, subtype, treatment.output_rate, bitrate)
 
         def watch(noisy: np.ndarray, cleaned: np.ndarray) -> None:
             nonlocal frames
@@ -132,35 +143,39 @@ def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> 
                 before.add(noisy)
 
         written = _narrowed(info, 1 if request.mono else info.channels)
-        encoding = encoding_of(task, written, job.bitrate)
-        occasion = _occasion(task, job, written, encoding, threads)
-        seconds = job.preview[1] if job.preview else info.frames and info.frames / info.rate
+        encoding = encoding_of(route, written, treatment.bitrate)
+        conditions = _conditions(route, treatment, written, encoding, threads)
+        seconds = (
+            treatment.preview[1] if treatment.preview else info.frames and info.frames / info.rate
+        )
         follow = progress.Passes(seconds, show)
         with about(reader.name):
             cuts.refuse_in_video(request, info, encoding)
-            chain, scene = assemble(request, taken, replace(occasion, watch=watch, follow=follow))
-            if occasion.piped:
-                spare = replace(occasion, preview=None, folder=None, coded=None)
+            chain, scene = assemble(request, taken, replace(conditions, watch=watch, follow=follow))
+            if conditions.piped:
+                spare = replace(conditions, preview=None, folder=None, coded=None)
                 _announce_delays(request, chain)
                 warm_up(assemble(replace(request, spare=()), taken, spare).chain)
 
-        start = round(job.preview[0] * info.rate) if job.preview else None
+        start = round(treatment.preview[0] * info.rate) if treatment.preview else None
         relevelled = any(
             name in chain.stages for name in (*FINISHING[1:], "headroom", "limiter", "mono")
         )
         cut, offset = list[Span](), (start or 0) / info.rate
         write = stack.enter_context(
-            create_audio(task.output, written, encoding, start, relevelled, True, cut)
+            create_audio(route.output, written, encoding, start, relevelled, True, cut)
         )
         watched = _narrowed(info, chain.formats["cleaning"].channels)
-        removed = job.removed and stack.enter_context(
-            create_audio(job.removed.output, watched, encoding_of(job.removed, watched), start)
+        removed = treatment.removed and stack.enter_context(
+            create_audio(
+                treatment.removed.output, watched, encoding_of(treatment.removed, watched), start
+            )
         )
         before, after = (
-            Overview(f.rate, f.channels) if job.plot else None
+            Overview(f.rate, f.channels) if treatment.plot else None
             for f in (chain.formats["cleaning"], chain.output)
         )
-        recorder = recorder_for(task, job, info.rate, chain.output.rate)
+        recorder = recorder_for(route, treatment, info.rate, chain.output.rate)
         finder = MomentFinder(info.rate, scene, dried="dereverb" in request.steps)
         blocks = inspected(reader, declips="declip" in request.steps)
         for block in blaming(reader.name, chain.run(follow("cleaning", info.rate, blocks))):
@@ -173,9 +188,9 @@ def enhance_file(task: Task, job: Job, threads: int = 1, show: bool = False) -> 
         moments = finder.moments(offset)
         if note := lost_voice_warning(moments):
             warn(note)
-        if job.plot and before and after:
+        if treatment.plot and before and after:
             pictures = {reader.name: before.picture(), "enhanced": after.picture()}
-            atomic.write_bytes(job.plot, speech.recordings(pictures))
+            atomic.write_bytes(treatment.plot, speech.recordings(pictures))
     record = {
         "rate": info.rate,
         "channels": info.channels,

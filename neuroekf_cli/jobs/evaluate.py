@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from neuroekf_cli.api.scores import scores_of
 from neuroekf_cli.dsp.overview import Overview
 from neuroekf_cli.errors import NeuroEKFError, SettingError, describe, warn, warnings_to
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import executors, progress, signals
+from neuroekf_cli.jobs.meters import scores_of
 from neuroekf_cli.jobs.pairing import Trio
 from neuroekf_cli.jobs.rules import Rule
 from neuroekf_cli.plots import curves, speech

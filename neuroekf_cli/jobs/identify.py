@@ -14,7 +14,7 @@ from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, SettingError, about
 from neuroekf_cli.estimation.identification import procedure as identification
 from neuroekf_cli.estimation.identification.fitting import Record
-from neuroekf_cli.estimation.identification.structures import Request
+from neuroekf_cli.estimation.identification.structures import ModelChoice
 from neuroekf_cli.io import atomic, series
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import plan, progress, signals
@@ -125,7 +125,7 @@ def _figure(found: identification.Identified) -> bytes:
 def identify(
     sources: Sequence[Source],
     input_names: Sequence[str],
-    request: Request,
+    request: ModelChoice,
     output: Path | None,
     plot: Path | None,
     overwrite: bool,

@@ -22,15 +22,15 @@ _MOST_PLOTTED = 4
 
 
 @dataclass(frozen=True)
-class Request:
+class TrackingProblem:
     source: Source
     model: str  # A file, or else a name.
     control: Source | None
     clock: measurements.Clock
-    settings: tracking.Settings
+    settings: tracking.TrackerSettings
 
 
-def _model(request: Request) -> tuple[StateSpace | str, list[Path]]:
+def _model(request: TrackingProblem) -> tuple[StateSpace | str, list[Path]]:
     """The model, and the files that it came from."""
     if named.is_meant(request.model):
         return request.model, []
@@ -48,7 +48,7 @@ def _check_count(source: Source, samples: np.ndarray, count: int | None, why: st
         )
 
 
-def _control(request: Request, model: StateSpace | str) -> np.ndarray | None:
+def _control(request: TrackingProblem, model: StateSpace | str) -> np.ndarray | None:
     with about(request.model):
         count = tracking.control_columns(model, request.control is not None)
     if request.control is None:
@@ -74,7 +74,7 @@ def _figure(log: tracking.Log, track: tracking.Track) -> bytes:
 
 
 def run(
-    request: Request, output: Path, plot: Path | None, overwrite: bool, show: bool
+    request: TrackingProblem, output: Path, plot: Path | None, overwrite: bool, show: bool
 ) -> dict[str, Any]:
     source, (model, model_files) = request.source, _model(request)
     inputs = [source.path, request.control and request.control.path, *model_files]

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neuroekf_cli import limits
-from neuroekf_cli.api.cancellers import cancellers_for
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.errors import NeuroEKFError, about, warn
-from neuroekf_cli.estimation.adaptive.canceller import MOST_SLIP_SECONDS, Settings
+from neuroekf_cli.estimation.adaptive.canceller import MOST_SLIP_SECONDS, CancellerSettings
 from neuroekf_cli.estimation.adaptive.reference import (
     LISTENED_SAMPLES,
     LISTENED_SECONDS,
@@ -23,6 +22,7 @@ from neuroekf_cli.estimation.adaptive.reference import (
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.series import Source
 from neuroekf_cli.jobs import progress, signals
+from neuroekf_cli.jobs.cancellers import cancellers_for
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
 
@@ -93,7 +93,7 @@ def _matched(pairs: Iterator[Pair], rate: int | None) -> Iterator[Pair]:
 def run(
     primary: Source,
     reference: Source | None,
-    settings: Settings,
+    settings: CancellerSettings,
     outputs: Outputs,
     overwrite: bool,
     show: bool,

@@ -19,7 +19,7 @@ from typing import IO
 import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError, SettingError
-from neuroekf_cli.stages.assembly import Occasion, assemble
+from neuroekf_cli.stages.assembly import RunConditions, assemble
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.registry import LIVE_METHOD, PROMPT_MS
@@ -156,7 +156,7 @@ def serve(request: Request, source: str | None, announce: Callable[[], object]) 
             f"{request.method.name} looks too far ahead for a call. Use a model for {LIVE_METHOD}."
         )
     source = _real_microphone(source)
-    spare, chain = (assemble(request, Format(RATE, 1), Occasion()).chain for _ in range(2))
+    spare, chain = (assemble(request, Format(RATE, 1), RunConditions()).chain for _ in range(2))
     warm_up(spare)
     gc.freeze()
     with suppress(KeyboardInterrupt), _devices(), ExitStack() as stack:

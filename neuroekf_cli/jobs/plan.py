@@ -19,22 +19,24 @@ _OUR_MARKS = (".enhanced", ".preview")
 _AUDIO_START = re.compile(rb"(RIFF|RF64)....WAVE|fLaC|OggS|FORM....AIF", re.DOTALL)
 
 
-class Task(NamedTuple):
+class Route(NamedTuple):
+    """Where one recording comes from, and where its result goes."""
+
     input: Path
     output: Path
     kind: str | None = None  # The extension that decides the output's format, if any does.
-    others: tuple[Task, ...] = ()  # The recording's other tracks. In a mix they share the output.
+    others: tuple[Route, ...] = ()  # The recording's other tracks. In a mix they share the output.
     number: int = 1  # Its place in the run, which names its audio on the report.
 
     @property
-    def parts(self) -> tuple[Task, ...]:
+    def parts(self) -> tuple[Route, ...]:
         return self, *self.others
 
     @property
     def outputs(self) -> list[Path]:
         return list(dict.fromkeys(part.output for part in self.parts))
 
-    def absolute(self) -> Task:
+    def absolute(self) -> Route:
         others = tuple(part.absolute() for part in self.others)
         return self._replace(
             input=self.input.absolute(), output=self.output.absolute(), others=others
@@ -62,7 +64,7 @@ def _refuse_unlisted(error: OSError) -> None:
 
 
 def refuse_folder(path: Path) -> None:
-    """A folder becomes a task only if no recording could be had from it. Say why."""
+    """A folder is given a route only if no recording could be had from it. Say why."""
     if path != PIPE and os.path.isdir(path):
         try:
             os.scandir(path).close()
@@ -131,25 +133,25 @@ def _gather(inputs: Sequence[Path], listed: Sequence[Path], out: Path | None) ->
     return dict(files.values())
 
 
-def _refuse_collisions(tasks: Sequence[Task]) -> None:
+def _refuse_collisions(routes: Sequence[Route]) -> None:
     writers: dict[str, Path] = {}
-    for task in tasks:
-        key = os.path.realpath(task.output)
+    for route in routes:
+        key = os.path.realpath(route.output)
         key = key if sys.platform == "linux" else key.casefold()
-        if writers.setdefault(key, task.input) != task.input:
+        if writers.setdefault(key, route.input) != route.input:
             raise NeuroEKFError(
-                f"{task.output}: both {writers[key]} and {task.input} would write it. "
+                f"{route.output}: both {writers[key]} and {route.input} would write it. "
                 "Name their common folder instead, or run them apart."
             )
 
 
-def named_output(source: Path, output: Path, kind: str | None) -> Task:
+def named_output(source: Path, output: Path, kind: str | None) -> Route:
     """An output that the user named: its extension says what to write."""
     if kind and extension(output) in EXTENSIONS and extension(output) != kind:
         raise SettingError(f"{output} does not match {flag('format', kind)}. Change one of them.")
     own = extension(output)
     telling = own in EXTENSIONS or own not in ("", extension(source))
-    return Task(source, output, kind or (own if telling else None))
+    return Route(source, output, kind or (own if telling else None))
 
 
 def _are_many(inputs: Sequence[Path], listed: Sequence[Path]) -> bool:
@@ -175,7 +177,7 @@ def plan(
     kind: str | None,
     mark: str,
     pcm: bool = False,
-) -> list[Task]:
+) -> list[Route]:
     """`kind` is `--format`, and `mark` goes into the names of outputs beside their inputs.
 
     With `pcm` the outputs must be able to hold plain samples.
@@ -199,17 +201,17 @@ def plan(
         raise NeuroEKFError(
             f"{folder}: several inputs need a folder, and this is a file. Name a folder."
         )
-    tasks = []
+    routes = []
     for path, place in _gather(inputs, listed, folder).items():
         own, suffix = _format_for(path, kind, pcm)
         beside = path.parent / f"{path.stem}.{mark}{suffix}"
-        tasks.append(
-            Task(path, folder / place.parent / (place.stem + suffix) if folder else beside, own)
+        routes.append(
+            Route(path, folder / place.parent / (place.stem + suffix) if folder else beside, own)
         )
-    outputs = {os.path.abspath(task.output) for task in tasks}
-    tasks = [t for t in tasks if not (is_output(t.input) and os.path.abspath(t.input) in outputs)]
-    _refuse_collisions(tasks)
-    return tasks
+    outputs = {os.path.abspath(route.output) for route in routes}
+    routes = [t for t in routes if not (is_output(t.input) and os.path.abspath(t.input) in outputs)]
+    _refuse_collisions(routes)
+    return routes
 
 
 def plan_tracks(
@@ -220,7 +222,7 @@ def plan_tracks(
     mark: str,
     pcm: bool,
     mixed: bool,
-) -> Task:
+) -> Route:
     """The inputs as the tracks of one recording, which are `mixed` or else written one by one."""
     if not (mixed and _are_many(inputs, listed)):
         first, *others = plan(inputs, listed, output, kind, mark, pcm)
@@ -233,5 +235,5 @@ def plan_tracks(
         first = named_output(path, Path(output), kind)
     else:
         kind, suffix = _format_for(path, kind, pcm)
-        first = Task(path, (into or path.parent) / f"{path.stem}.mix.{mark}{suffix}", kind)
+        first = Route(path, (into or path.parent) / f"{path.stem}.mix.{mark}{suffix}", kind)
     return first._replace(others=tuple(first._replace(input=other) for other in rest))

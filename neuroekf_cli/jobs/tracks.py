@@ -23,11 +23,11 @@ from neuroekf_cli.io.audio.writer import create_audio
 from neuroekf_cli.io.spool import Spool
 from neuroekf_cli.jobs import cuts, progress
 from neuroekf_cli.jobs.enhance import blaming, coded, inspected, recorder_for, storage
-from neuroekf_cli.jobs.job import Job, noise_stretch
-from neuroekf_cli.jobs.plan import Task
+from neuroekf_cli.jobs.plan import Route
+from neuroekf_cli.jobs.treatment import Treatment, noise_stretch
 from neuroekf_cli.scoring.moments import lost_voice_warning
 from neuroekf_cli.scoring.timeline import Span
-from neuroekf_cli.stages.assembly import Occasion
+from neuroekf_cli.stages.assembly import RunConditions
 from neuroekf_cli.stages.noise_sample import measure_noise
 from neuroekf_cli.stages.plumbing import Resample
 from neuroekf_cli.stages.protocol import Format
@@ -67,14 +67,14 @@ def _time_code(info: AudioInfo) -> float | None:
 
 
 def _opened(
-    stack: ExitStack, path: Path, tracks: Sequence[int], job: Job, folder: Path | None
+    stack: ExitStack, path: Path, tracks: Sequence[int], treatment: Treatment, folder: Path | None
 ) -> tuple[Source, AudioInfo]:
     """The file stays open, since an output may take its picture from there."""
-    reader = stack.enter_context(open_audio(path, job.raw, tracks))
-    info, declips = reader.info, "declip" in job.request.steps
+    reader = stack.enter_context(open_audio(path, treatment.raw, tracks))
+    info, declips = reader.info, "declip" in treatment.request.steps
     blocks: Iterable[np.ndarray]
     if path != PIPE and path.is_file():
-        blocks = _Reread(path, job.raw, tracks, declips)
+        blocks = _Reread(path, treatment.raw, tracks, declips)
     else:
         blocks = Spool(info.channels, folder).extend(inspected(reader, declips))
     return Source(reader.name, Format(info.rate, info.channels), blocks, _time_code(info)), info
@@ -94,17 +94,19 @@ def _of_the_mix(infos: Sequence[AudioInfo], channels: int) -> AudioInfo:
     )
 
 
-def _encoding(task: Task, job: Job, info: AudioInfo, rate: int) -> Encoding:
-    subtype = job.subtype_of(task)
-    with about(task.output):
-        encoding = choose_encoding(info, task.kind, subtype, job.output_rate or rate, job.bitrate)
-        cuts.refuse_in_video(job.request, info, encoding)
+def _encoding(route: Route, treatment: Treatment, info: AudioInfo, rate: int) -> Encoding:
+    subtype = treatment.subtype_of(route)
+    with about(route.output):
+        encoding = choose_encoding(
+            info, route.kind, subtype, treatment.output_rate or rate, treatment.bitrate
+        )
+        cuts.refuse_in_video(treatment.request, info, encoding)
     return encoding
 
 
 @dataclass
 class _Output:
-    task: Task
+    route: Route
     info: AudioInfo  # At the rate of the input whose tags and marks it gets.
     encoding: Encoding
     columns: slice
@@ -112,25 +114,35 @@ class _Output:
     seconds: float  # When it ends.
     cut: list[Span] = field(default_factory=list)  # In that input's time, once all is written.
 
-    def _start(self, job: Job) -> int | None:
+    def _start(self, treatment: Treatment) -> int | None:
         """The input's frame at which the output begins, if that is not the first."""
-        seconds = (job.preview[0] if job.preview else 0) - self.late
+        seconds = (treatment.preview[0] if treatment.preview else 0) - self.late
         code = _time_code(self.info)
         seconds = seconds if code is None else max(seconds, -code)
-        return round(seconds * self.info.rate) if job.preview or self.late else None
+        return round(seconds * self.info.rate) if treatment.preview or self.late else None
 
     def open(
-        self, stack: ExitStack, job: Job, rate: int, relevelled: bool
+        self, stack: ExitStack, treatment: Treatment, rate: int, relevelled: bool
     ) -> Callable[[np.ndarray | None], None]:
         """A function that takes the chain's blocks, which are at `rate`, and None at their end."""
         info = replace(self.info, frames=round(self.seconds * self.info.rate))
         sink = create_audio(
-            self.task.output, info, self.encoding, self._start(job), relevelled, True, self.cut
+            self.route.output,
+            info,
+            self.encoding,
+            self._start(treatment),
+            relevelled,
+            True,
+            self.cut,
         )
         write, own = stack.enter_context(sink), self.encoding.rate
         resample = None if own == rate else Resample(Format(rate, self.info.channels), own)
-        left = max(1, round((self.seconds - (job.preview[0] if job.preview else 0)) * own))
-        left = sys.maxsize if job.request.mixdown else left  # A track ends where its input did.
+        left = max(
+            1, round((self.seconds - (treatment.preview[0] if treatment.preview else 0)) * own)
+        )
+        left = (
+            sys.maxsize if treatment.request.mixdown else left
+        )  # A track ends where its input did.
 
         def take(block: np.ndarray | None) -> None:
             nonlocal left
@@ -146,52 +158,61 @@ class _Output:
 
 
 def _outputs(
-    task: Task, job: Job, opened: Sequence[tuple[Source, AudioInfo]], recording: Recording
+    route: Route,
+    treatment: Treatment,
+    opened: Sequence[tuple[Source, AudioInfo]],
+    recording: Recording,
 ) -> list[_Output]:
     rate, columns, spans = recording.format.rate, recording.columns, recording.spans
-    if job.request.mixdown:
+    if treatment.request.mixdown:
         info = _of_the_mix([info for _, info in opened], max(c.stop - c.start for c in columns))
         times = spans[0].start / rate, recording.frames / rate
-        return [_Output(task, info, _encoding(task, job, info, rate), slice(None), *times)]
+        return [_Output(route, info, _encoding(route, treatment, info, rate), slice(None), *times)]
     outputs = []
-    for part, (source, info) in zip(task.parts, opened, strict=True):
+    for part, (source, info) in zip(route.parts, opened, strict=True):
         own = [i for i, track in enumerate(recording.tracks) if track.source is source]
         part_columns = slice(columns[own[0]].start, columns[own[-1]].stop)
         if (channels := part_columns.stop - part_columns.start) != info.channels:
             info = replace(info, channels=channels, channel_mask=None)
         times = spans[own[0]].start / rate, max(spans[i].stop for i in own) / rate
         outputs.append(
-            _Output(part, info, _encoding(part, job, info, info.rate), part_columns, *times)
+            _Output(part, info, _encoding(part, treatment, info, info.rate), part_columns, *times)
         )
     return outputs
 
 
-def enhance_tracks(task: Task, job: Job, threads: int = 1, show: bool = False) -> dict[str, Any]:
-    began, request, folder = time.perf_counter(), job.request, storage(task.output)
+def enhance_tracks(
+    route: Route, treatment: Treatment, threads: int = 1, show: bool = False
+) -> dict[str, Any]:
+    began, request, folder = time.perf_counter(), treatment.request, storage(route.output)
     with ExitStack() as stack:
         # A video's tracks are mixed as separate files are.
-        apart = request.mixdown and not task.others and task.input.is_file()
+        apart = request.mixdown and not route.others and route.input.is_file()
         choices: Sequence[Sequence[int]]
-        choices = list(zip(job.tracks)) if apart and job.tracks else [job.tracks]
-        opened = [_opened(stack, p.input, own, job, folder) for p in task.parts for own in choices]
+        choices = list(zip(treatment.tracks)) if apart and treatment.tracks else [treatment.tracks]
+        opened = [
+            _opened(stack, p.input, own, treatment, folder) for p in route.parts for own in choices
+        ]
         sources = [source for source, _ in opened]
         with about(sources[0].name):
             splits(request, [source.format for source in sources])
         if request.mixdown:  # Before the long wait.
             with warnings_to(lambda _: None):
                 rate = max(source.format.rate for source in sources)
-                _encoding(task, job, _of_the_mix([info for _, info in opened], 1), rate)
+                _encoding(route, treatment, _of_the_mix([info for _, info in opened], 1), rate)
         longest = max((info.frames or 0) / info.rate for _, info in opened)
         recording = Recording(request, sources, folder, progress.Passes(longest or None, show))
-        rate, outputs = recording.format.rate, _outputs(task, job, opened, recording)
-        noise = job.noise
+        rate, outputs = recording.format.rate, _outputs(route, treatment, opened, recording)
+        noise = treatment.noise
         with about(sources[0].name):
-            if job.noise_span:
-                noise = measure_noise(noise_stretch(recording.blocks(), rate, job.noise_span), rate)
-            occasion = Occasion(
+            if treatment.noise_span:
+                noise = measure_noise(
+                    noise_stretch(recording.blocks(), rate, treatment.noise_span), rate
+                )
+            conditions = RunConditions(
                 noise,
                 threads,
-                job.preview,
+                treatment.preview,
                 max(output.encoding.rate for output in outputs),
                 bounded=any(output.encoding.subtype not in pcm.FLOATING for output in outputs),
                 folder=folder,
@@ -199,13 +220,15 @@ def enhance_tracks(task: Task, job: Job, threads: int = 1, show: bool = False) -
                 if request.mixdown
                 else None,
                 follow=progress.Passes(
-                    job.preview[1] if job.preview else recording.frames / rate, show
+                    treatment.preview[1] if treatment.preview else recording.frames / rate, show
                 ),
             )
-            episode = Episode(request, recording, occasion)
+            episode = Episode(request, recording, conditions)
         changing = {*FINISHING[1:], "mix", "headroom"} & {*request.steps, *episode.chain.stages}
-        takers = [o.open(stack, job, episode.chain.output.rate, bool(changing)) for o in outputs]
-        recorder = recorder_for(task, job, rate, episode.chain.output.rate)
+        takers = [
+            o.open(stack, treatment, episode.chain.output.rate, bool(changing)) for o in outputs
+        ]
+        recorder = recorder_for(route, treatment, rate, episode.chain.output.rate)
         for block in blaming(sources[0].name, episode.run()):
             if recorder:
                 recorder.add(block)
@@ -213,20 +236,20 @@ def enhance_tracks(task: Task, job: Job, threads: int = 1, show: bool = False) -
                 take(block)
         for take in takers:
             take(None)
-        cut = cuts.made_by(episode.chain, job.preview[0] if job.preview else 0)
+        cut = cuts.made_by(episode.chain, treatment.preview[0] if treatment.preview else 0)
         for output in outputs:
             own = ((max(0, start - output.late), end - output.late) for start, end in cut)
             output.cut += [(start, end) for start, end in own if end > start]
         if recorder:
-            start = round(job.preview[0] * rate) if job.preview else 0
+            start = round(treatment.preview[0] * rate) if treatment.preview else 0
             for block in between(recording.blocks(), start, start + episode.frames):
                 parts = (block[:, columns] for columns in recording.columns)
                 recorder.original(reduce(np.add, parts) if request.mixdown else block)
         if note := lost_voice_warning(moments := episode.moments()):
             warn(note)
     record = {
-        "inputs": [str(part.input) for part in task.parts],
-        "outputs": [str(output.task.output) for output in outputs],
+        "inputs": [str(part.input) for part in route.parts],
+        "outputs": [str(output.route.output) for output in outputs],
         "rate": rate,
         "channels": episode.chain.output.channels,
         "frames": episode.frames,

@@ -13,10 +13,9 @@ from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.io.small_file import read_whole
 from neuroekf_cli.io.text.dialect import decode
 from neuroekf_cli.jobs import plan, progress
-from neuroekf_cli.training.corpus import Clip, Corpus, cache_clip
+from neuroekf_cli.training.corpus import WEIGHT_FILE, Clip, Corpus, cache_clip
 
 _NEEDED = ("speech", "noise")
-WEIGHT_FILE = "weight.txt"
 _WEIGHT_REMEDY = "Put one number from 0.01 to 100 in it, or delete it."
 
 

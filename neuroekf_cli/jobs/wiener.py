@@ -19,7 +19,7 @@ from neuroekf_cli.plots.curves import Panel
 
 
 @dataclass(frozen=True)
-class Request:
+class WienerProblem:
     input: Source
     statistics: str  # "rsx", "clean", "noise" or "blind".
     companion: Source | None  # The file that the statistics come from.
@@ -42,7 +42,7 @@ def _figure(x: np.ndarray, statistics: wiener.Statistics, found: wiener.Design) 
 
 
 def run(
-    request: Request, output: Path, taps_file: Path | None, plot: Path | None, overwrite: bool
+    request: WienerProblem, output: Path, taps_file: Path | None, plot: Path | None, overwrite: bool
 ) -> dict[str, Any]:
     """Each channel gets a filter of its own. The plot shows the first."""
     source, companion = request.input, request.companion

@@ -8,7 +8,7 @@ import numpy as np
 
 from neuroekf_cli.networks.bins import for_bins
 from neuroekf_cli.networks.features import OVER_MAIN, POWER, with_main_voice
-from neuroekf_cli.networks.guide import Gains, Guide, Pass
+from neuroekf_cli.networks.guide import Gains, Guide, GuideRun
 from neuroekf_cli.networks.running import RunningFeatures
 from neuroekf_cli.networks.spec import BINS
 
@@ -47,7 +47,7 @@ class Frames:
         self, guide: Guide, filtered: bool, floor: np.ndarray | None, isolate: bool
     ) -> None:
         self._spec, self._features = guide.spec, RunningFeatures(floor)
-        self._pass = Pass(guide, 0 if filtered else None, isolate)
+        self._pass = GuideRun(guide, 0 if filtered else None, isolate)
         self._main = _RunningMain() if isolate else None
 
     def _isolated(self, features: np.ndarray, main: _RunningMain) -> Gains:

@@ -44,7 +44,7 @@ def guide_for(model: ModelFile) -> Guide:
     return Guide(model)
 
 
-class Pass:
+class GuideRun:
     """One run over successive frames. With no `lag`, the guide is used as a plain mask."""
 
     def __init__(self, guide: Guide, lag: int | None, isolate: bool = False) -> None:

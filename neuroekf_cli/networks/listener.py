@@ -38,7 +38,7 @@ def _main_level(scene: Timeline, hop: int, rate: int, channels: int, frame: int)
 class Listener:
     """`latency`, `period` and `history` are those of a stage that resynthesises through `stft`.
 
-    With no `lag`, the guide is used as a plain mask. `noise` is as `Setup.known_noise`.
+    With no `lag`, the guide is used as a plain mask. `noise` is as `Blueprint.known_noise`.
     Given a scene to `isolate` by, only the near talkers are kept. A causal guide finds their level
     for itself.
     """

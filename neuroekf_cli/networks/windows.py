@@ -15,7 +15,7 @@ import numpy as np
 from neuroekf_cli.networks import rules
 from neuroekf_cli.networks.bins import for_bins
 from neuroekf_cli.networks.features import BINS_SEEN, FEATURES, Window, with_main_voice
-from neuroekf_cli.networks.guide import Gains, Guide, Pass
+from neuroekf_cli.networks.guide import Gains, Guide, GuideRun
 from neuroekf_cli.networks.spec import WINDOW
 
 _OVERLAP = 32  # Frames.
@@ -27,7 +27,7 @@ _MOST_THREADS = 4  # More would wait for the one that reads and writes, and each
 
 def gains_in(features: np.ndarray, guide: Guide, lag: int | None) -> Gains:
     """For each band of one window."""
-    gains = Pass(guide, lag, isolate=features.shape[1] > FEATURES)(features)
+    gains = GuideRun(guide, lag, isolate=features.shape[1] > FEATURES)(features)
     if guide.spec.removes_faint_noise:
         ceiling = rules.ceiling(features)
         for gain in gains:

@@ -18,12 +18,13 @@ from neuroekf_cli.stages.chain import Chain, Follow
 from neuroekf_cli.stages.finish.cutting import AfterCuts
 from neuroekf_cli.stages.finish.headroom import Headroom
 from neuroekf_cli.stages.finish.limiter import FullScale, Limiter
+from neuroekf_cli.stages.keeping import Keeping, Watch
+from neuroekf_cli.stages.listening import Listening
 from neuroekf_cli.stages.plumbing import Excerpt, Resample
-from neuroekf_cli.stages.protocol import Coded, Format, NoiseSample, Setup, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Coded, Format, NoiseSample, Stage
 from neuroekf_cli.stages.registry import CLEANING, FINISHING, STEPS
 from neuroekf_cli.stages.request import Request
-from neuroekf_cli.stages.scene import Keeping, Listening, Watch
-from neuroekf_cli.stages.settings import Settings
+from neuroekf_cli.stages.settings import StageSettings
 from neuroekf_cli.stages.tracks.mono import Mono
 from neuroekf_cli.stages.wrappers import EachChannel, PassShort
 
@@ -33,7 +34,7 @@ _MENDING = CLEANING[: CLEANING.index("declick")]
 
 
 @dataclass(frozen=True)
-class Occasion:
+class RunConditions:
     """What one run adds to a request."""
 
     noise: NoiseSample | None = None
@@ -53,39 +54,43 @@ class Assembly(NamedTuple):
     timeline: Timeline | None  # From the output's first frame, if the scene is analysed.
 
 
-def _create(module: str) -> Callable[[Setup[Settings]], Stage]:
+def _create(module: str) -> Callable[[Blueprint[StageSettings]], Stage]:
     return importlib.import_module(f"neuroekf_cli.stages.{module}").create
 
 
-def _build(module: str, setup: Setup[Settings], apart: bool, each: Sequence[Timeline]) -> Stage:
+def _build(
+    module: str, blueprint: Blueprint[StageSettings], apart: bool, each: Sequence[Timeline]
+) -> Stage:
     """With `apart`, one stage for each channel, which reads that channel's timeline in `each`."""
-    if setup.channels == 1 or not apart:
-        return _create(module)(setup)
-    parts, noise = [], setup.noise
-    for channel in range(setup.channels):
-        own = replace(setup, channels=1, threads=1, channel_mask=None)
-        if noise and len(noise.power) == setup.channels:
+    if blueprint.channels == 1 or not apart:
+        return _create(module)(blueprint)
+    parts, noise = [], blueprint.noise
+    for channel in range(blueprint.channels):
+        own = replace(blueprint, channels=1, threads=1, channel_mask=None)
+        if noise and len(noise.power) == blueprint.channels:
             own = replace(own, noise=NoiseSample(noise.power[[channel]], noise.rate))
         parts.append(_create(module)(replace(own, scene=each[channel]) if each else own))
     return EachChannel(parts)
 
 
-def _step(request: Request, name: str, base: Setup[Settings], each: Sequence[Timeline]) -> Stage:
+def _step(
+    request: Request, name: str, base: Blueprint[StageSettings], each: Sequence[Timeline]
+) -> Stage:
     step = STEPS[name]
-    setup = replace(
+    blueprint = replace(
         base, settings=request.steps[name], model=request.guide if step.guided else None
     )
-    return _build(step.module, setup, step.each_microphone and request.separate_channels, each)
+    return _build(step.module, blueprint, step.each_microphone and request.separate_channels, each)
 
 
-def _denoiser(request: Request, base: Setup[Settings], each: Sequence[Timeline]) -> Stage:
+def _denoiser(request: Request, base: Blueprint[StageSettings], each: Sequence[Timeline]) -> Stage:
     model = request.model
     if model and model.structure in ("nar", "ar") and model.header["rate"] not in (None, base.rate):
         raise NeuroEKFError(
             f"it is at {base.rate} Hz, but {model.name} is for {model.header['rate']} Hz. "
             f"Identify a model at this rate, or leave out {flag('model')}."
         )
-    setup = replace(
+    blueprint = replace(
         base,
         settings=request.settings,
         floor=0.0 if request.max_reduction is None else 10 ** (-request.max_reduction / 20),
@@ -96,11 +101,11 @@ def _denoiser(request: Request, base: Setup[Settings], each: Sequence[Timeline])
         dereverb=request.steps["dereverb"] if request.denoiser_dries else None,
     )
     apart = request.method.each_channel or request.separate_channels
-    stage = _build(f"denoise.{request.method.module}", setup, apart, each)
+    stage = _build(f"denoise.{request.method.module}", blueprint, apart, each)
     return PassShort(stage, 2 * stft.hop_size(base.rate), base.channels)
 
 
-def _cleaning(request: Request, base: Setup[Settings], each: Sequence[Timeline]) -> Chain:
+def _cleaning(request: Request, base: Blueprint[StageSettings], each: Sequence[Timeline]) -> Chain:
     """The repairs and the denoiser, which keep the format and the speech's level."""
     stages = {}
     for name in CLEANING:
@@ -120,7 +125,7 @@ def mending(request: Request, taken: Format, spared: Sequence[Span]) -> Stage:
     if request.needs_scene:
         listening = Listening(taken, request.scene_music, tuple(spared), request.separate_channels)
         stages["scene"], whole, each = listening, listening.timeline, listening.each
-    base = Setup(taken.rate, taken.channels, Settings(), scene=whole)
+    base = Blueprint(taken.rate, taken.channels, StageSettings(), scene=whole)
     chain = _cleaning(replace(request, steps=steps, max_reduction=0), base, each)
     return Chain(stages | {"mending": Keeping(chain, taken, each or [whole], whole=False)}, taken)
 
@@ -145,13 +150,16 @@ def fitting(request: Request, taken: Format, piped: bool, summed: bool) -> dict[
 
 
 def finishing(
-    request: Request, base: Setup[Settings], occasion: Occasion, names: Sequence[str] = FINISHING
+    request: Request,
+    base: Blueprint[StageSettings],
+    conditions: RunConditions,
+    names: Sequence[str] = FINISHING,
 ) -> dict[str, Stage]:
     """They run at the output's rate, since resampling would move the loudness and the peaks."""
-    stages, base = dict[str, Stage](), replace(base, coded=occasion.coded)
+    stages, base = dict[str, Stage](), replace(base, coded=conditions.coded)
     for name in names:
-        if name == "resample" and occasion.output_rate not in (None, base.rate):
-            stages[name] = Resample(base.format, occasion.output_rate or base.rate)
+        if name == "resample" and conditions.output_rate not in (None, base.rate):
+            stages[name] = Resample(base.format, conditions.output_rate or base.rate)
         elif name in request.steps:
             stages[name] = _step(request, name, base, ())
             if STEPS[name].cuts:
@@ -173,9 +181,9 @@ def _within(watch: Watch, channels: int, start: int, end: int) -> Watch:
 
 
 def cleaned(
-    request: Request, taken: Format, occasion: Occasion, listen: bool
-) -> tuple[dict[str, Stage], Setup[Settings]]:
-    """The stages up to the end of the cleaning, and the setup for those that follow.
+    request: Request, taken: Format, conditions: RunConditions, listen: bool
+) -> tuple[dict[str, Stage], Blueprint[StageSettings]]:
+    """The stages up to the end of the cleaning, and the blueprint for those that follow.
 
     A preview has the scene analysed from the start, and the cleaning begun early enough.
     """
@@ -184,20 +192,20 @@ def cleaned(
     if listen:
         listening = Listening(taken, request.scene_music, request.spare, request.separate_channels)
         stages["scene"], whole, each = listening, listening.timeline, listening.each
-    base = Setup(
+    base = Blueprint(
         taken.rate,
         taken.channels,
-        Settings(),
-        noise=occasion.noise,
+        StageSettings(),
+        noise=conditions.noise,
         noise_var=request.noise_var,
-        threads=occasion.threads,
+        threads=conditions.threads,
         channel_mask=taken.channel_mask,
         scene=whole,
         stored="loudness" in request.steps,
     )
-    cleaning, watch, start = _cleaning(request, base, each), occasion.watch, 0
-    if occasion.preview:
-        start, end = (round(seconds * taken.rate) for seconds in occasion.preview)
+    cleaning, watch, start = _cleaning(request, base, each), conditions.watch, 0
+    if conditions.preview:
+        start, end = (round(seconds * taken.rate) for seconds in conditions.preview)
         lead = max(0, start - max(_PREVIEW_LEAD_SECONDS * taken.rate, cleaning.history))
         lead -= lead % cleaning.period
         stages["lead-in"] = Excerpt(taken.channels, lead)
@@ -209,12 +217,12 @@ def cleaned(
         stages["cleaning"] = Keeping(cleaning, taken, each or [base.scene], watch)
     else:
         stages["cleaning"] = cleaning
-    if occasion.preview:
+    if conditions.preview:
         stages["preview"] = Excerpt(taken.channels, start - lead, end - lead)
     return stages, replace(base, scene=whole.shifted(start / taken.rate))
 
 
-def assemble(request: Request, taken: Format, occasion: Occasion) -> Assembly:
+def assemble(request: Request, taken: Format, conditions: RunConditions) -> Assembly:
     """`--mono` comes first, so that the scene is that of the output, unless each channel is to be
     cleaned by itself.
     """
@@ -223,12 +231,12 @@ def assemble(request: Request, taken: Format, occasion: Occasion) -> Assembly:
     if folds and not request.separate_channels:
         stages = {"mending": mending(request, taken, request.spare), "mono": Mono(taken)}
         rest = after_mending(request)
-    cleaning, base = cleaned(rest, Chain(stages, taken).output, occasion, request.needs_scene)
+    cleaning, base = cleaned(rest, Chain(stages, taken).output, conditions, request.needs_scene)
     stages |= cleaning
     if folds and request.separate_channels:
         stages["mono"], base = Mono(taken), replace(base, channels=1, channel_mask=None)
-    stages |= finishing(request, base, occasion)
-    if occasion.bounded:
-        stages |= fitting(request, Chain(stages, taken).output, occasion.piped, summed=folds)
-    chain = Chain(stages, taken, occasion.folder, occasion.follow)
+    stages |= finishing(request, base, conditions)
+    if conditions.bounded:
+        stages |= fitting(request, Chain(stages, taken).output, conditions.piped, summed=folds)
+    chain = Chain(stages, taken, conditions.folder, conditions.follow)
     return Assembly(chain, base.scene if request.needs_scene else None)

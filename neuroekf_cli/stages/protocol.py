@@ -12,11 +12,11 @@ import numpy as np
 from neuroekf_cli.dsp.noise import on_grid
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.scoring.timeline import Span, Timeline
-from neuroekf_cli.stages.settings import Settings
+from neuroekf_cli.stages.settings import StageSettings
 
 Report = dict[str, Any]  # Plain numbers and None, as they go into the JSON.
 Coded = Callable[[Iterable[np.ndarray]], Iterable[np.ndarray]]  # To what a player will decode.
-OwnSettings = TypeVar("OwnSettings", bound=Settings, covariant=True)
+OwnSettings = TypeVar("OwnSettings", bound=StageSettings, covariant=True)
 
 
 class Format(NamedTuple):
@@ -73,7 +73,7 @@ class NoiseSample(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Setup(Generic[OwnSettings]):
+class Blueprint(Generic[OwnSettings]):
     """All that a stage is built from, checked and with defaults filled in."""
 
     rate: int
@@ -91,7 +91,7 @@ class Setup(Generic[OwnSettings]):
     stored: bool = False  # A later stage needs the whole recording first.
     coded: Coded | None = None  # Only if the output is lossy.
     isolate: bool = False  # The denoiser keeps only the near talkers.
-    dereverb: Settings | None = None  # The denoiser also dries the voice, with the same guide.
+    dereverb: StageSettings | None = None  # The denoiser also dries the voice, with the same guide.
 
     @property
     def format(self) -> Format:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from neuroekf_cli.stages import settings
-from neuroekf_cli.stages.settings import Key, Settings
+from neuroekf_cli.stages.settings import Key, StageSettings
 
 DEFAULT_METHOD = "subband-ekf"
 PROMPT_MS = 100  # A method with less delay can serve a call.
@@ -20,9 +20,9 @@ class Method:
 
     name: str
     summary: str
-    module: str  # In `stages/denoise/`. Its `create(setup)` makes the stage.
+    module: str  # In `stages/denoise/`. Its `create(blueprint)` makes the stage.
     delay_ms: int
-    settings: type[Settings]
+    settings: type[StageSettings]
     max_reduction: float | None = None
     lag_ms: float | None = None  # None where there is no smoother.
     structures: tuple[str, ...] = ()  # Of the models it takes.
@@ -43,15 +43,17 @@ class Step:
 
     name: str
     summary: str
-    module: str  # In `stages/`. Its `create(setup)` makes the stage.
+    module: str  # In `stages/`. Its `create(blueprint)` makes the stage.
     outcome: str  # For the command's summary, filled in from the stage's report.
-    settings: type[Settings] = Settings  # The flag's value is its first field, if it has any.
-    guided: bool = False  # It listens to the guide, which it finds as `setup.model`.
+    settings: type[StageSettings] = (
+        StageSettings  # The flag's value is its first field, if it has any.
+    )
+    guided: bool = False  # It listens to the guide, which it finds as `blueprint.model`.
     each_microphone: bool = False  # With `--separate-channels` it takes one channel at a time.
     lifts_peaks: bool = False  # Past full scale, where an integer format would clip them.
     holds_peaks: bool = False  # It ends in a limiter.
     reads_scene: bool = False
-    unasked: Settings | None = None  # With these, the default method runs it without a flag.
+    unasked: StageSettings | None = None  # With these, the default method runs it without a flag.
     bare: bool = False  # Its flag may come without its number.
     cuts: bool = False  # It makes the recording shorter.
 
@@ -93,7 +95,7 @@ def _kalman(name: str, summary: str, kind: type[settings.Kalman]) -> Method:
     return Method(name, summary, "kalman_family", 4002, kind, None, 2.0, structures, None, True)
 
 
-def _spectral(name: str, summary: str, kind: type[Settings]) -> Method:
+def _spectral(name: str, summary: str, kind: type[StageSettings]) -> Method:
     return Method(name, summary, "spectral", 32, kind, max_reduction=20.0)
 
 

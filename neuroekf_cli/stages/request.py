@@ -27,7 +27,7 @@ from neuroekf_cli.stages.registry import (
     Method,
     Preset,
 )
-from neuroekf_cli.stages.settings import Settings
+from neuroekf_cli.stages.settings import StageSettings
 
 OF_TRACKS = ("mixdown", "debleed", "align")
 _FIRST_GUIDES_LIMIT = 30.0
@@ -71,7 +71,7 @@ def _choose_preset(name: str | None) -> Preset:
 
 def _choose_steps(
     preset: Preset, given: Mapping[str, float | bool | None], automatic: bool
-) -> dict[str, Settings]:
+) -> dict[str, StageSettings]:
     """None leaves a step to the preset, False turns it off, and True takes its default."""
     if unknown := given.keys() - STEPS.keys():
         raise TypeError(f"unexpected keyword argument '{min(unknown)}'")
@@ -130,7 +130,7 @@ class Request:
     """Checked, and good for any number of recordings. It can be sent to a worker."""
 
     method: Method
-    settings: Settings
+    settings: StageSettings
     max_reduction: float | None
     limit_adapts: bool  # `max_reduction` is reached only under loud noise.
     lag_ms: float | None
@@ -141,7 +141,7 @@ class Request:
     spare: tuple[Span, ...]
     isolate: bool
     preset: str | None
-    steps: Mapping[str, Settings]  # Those that are on, in their order.
+    steps: Mapping[str, StageSettings]  # Those that are on, in their order.
     mono: bool = False
     mixdown: bool = False
     debleed: bool = False

@@ -55,7 +55,7 @@ def key(default: Any, help: str, allowed: Allowed) -> Any:
 
 
 @dataclass(frozen=True)
-class Settings:
+class StageSettings:
     """Of a stage that has none, and the base of the others."""
 
     @classmethod
@@ -80,12 +80,12 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Guided(Settings):
+class Guided(StageSettings):
     filter: str = key("ekf", "mask uses the guide without the filter", ("ekf", "mask"))
 
 
 @dataclass(frozen=True)
-class Wiener(Settings):
+class Wiener(StageSettings):
     smoothing: float = key(0.96, "memory of the decision-directed SNR", (0.0, 0.999))
     min_snr: float = key(-25.0, "least a-priori SNR, in dB", (-80.0, 0.0))
 
@@ -95,7 +95,7 @@ class LogAmplitude(Wiener):
 
 
 @dataclass(frozen=True)
-class Subtraction(Settings):
+class Subtraction(StageSettings):
     alpha: float = key(2.0, "how many times the noise is subtracted", (0.0, 100.0))
     gamma: float = key(1.0, "exponent on the powers; 0.5 subtracts magnitudes", (0.1, 4.0))
     floor: float = key(0.02, "least power left, as a share of the noise", (0.0, 1.0))
@@ -106,7 +106,7 @@ _ORDER = ("past samples that a blind model reads", (1, limits.MAX_ORDER))
 
 
 @dataclass(frozen=True)
-class TimeDomain(Settings):
+class TimeDomain(StageSettings):
     noise_order: int = key(2, *_NOISE_ORDER)
 
 
@@ -187,20 +187,20 @@ class Linear(Kalman):
     order: int = key(16, *_ORDER)
 
 
-class Unasked(Settings):
+class Unasked(StageSettings):
     """Of a step that runs without its flag, and says nothing if it finds nothing to do."""
 
 
 @dataclass(frozen=True)
-class Pauses(Settings):
+class Pauses(StageSettings):
     seconds: float = key(1.0, "the longest pause that is left", (0.1, 3600.0))
 
 
 @dataclass(frozen=True)
-class Dereverb(Settings):
+class Dereverb(StageSettings):
     db: float = key(30.0, "the most that the room's tail is turned down", (0.0, 100.0))
 
 
 @dataclass(frozen=True)
-class Loudness(Settings):
+class Loudness(StageSettings):
     lufs: float = key(-16.0, "the integrated loudness to reach", (-70.0, -5.0))

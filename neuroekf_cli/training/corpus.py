@@ -15,6 +15,7 @@ from neuroekf_cli.io import atomic
 from neuroekf_cli.training.targets import has_treble, remove_hiss
 
 RATE = 48000  # Mixtures have this rate. A clip keeps its own, if that is lower.
+WEIGHT_FILE = "weight.txt"  # In a folder: how often its recordings are drawn.
 _STORED_RMS = 1024.0  # int16 with 30 dB of headroom: half the memory, and quick to convert.
 _CACHE_VERSION = 2
 _HELD_BACK_ONE_IN = 25

@@ -10,7 +10,7 @@ import soundfile as sf
 
 from neuroekf_cli.jobs import plan
 from neuroekf_cli.scoring import dnsmos, metrics
-from tests.benchmarks.measure import measure
+from tests.measure import measure
 from tests.support import NEUROEKF, decibels, posix, sample, white
 
 HOSTILE = "<img src=x onerror=document.title=1>&amp;" if os.name != "nt" else "&amp;"

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from neuroekf_cli import NeuroEKFError, Stream, enhance, enhance_file
 from neuroekf_cli.scoring.loudness import LoudnessMeter
-from neuroekf_cli.stages.assembly import Occasion
+from neuroekf_cli.stages.assembly import RunConditions
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.tracks.episode import Episode
@@ -138,7 +138,7 @@ def test_neither_block_size_nor_threads_matter():
     for size, threads in ((len(mics), 1), (3001, 2)):
         blocks = np.split(mics, range(size, len(mics), size))
         recording = Recording(request, [Source("table", Format(RATE, 2), blocks)])
-        chain = Episode(request, recording, Occasion(threads=threads)).chain
+        chain = Episode(request, recording, RunConditions(threads=threads)).chain
         results.append(np.concatenate(list(chain.run(blocks))))
     assert_allclose(*results, atol=1e-6)
 

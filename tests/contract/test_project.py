@@ -20,9 +20,9 @@ from tests.support import ROOT, SAMPLES, needs, posix, sample, snr_gain
 PACKAGE = ROOT / "neuroekf_cli"
 LAYERS = [
     "cli",
+    "api",
     "jobs",
     "training",
-    "api",
     "stages",
     "scene",
     "networks",
@@ -35,7 +35,7 @@ LAYERS = [
     "limits",
     "errors",
 ]
-DOCS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def imports(path):
@@ -146,7 +146,7 @@ def test_the_docs_name_every_command_flag_and_setting():
 @pytest.mark.slow
 @posix
 @needs("pesq")
-@pytest.mark.parametrize("page", DOCS, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", DOCS, ids=lambda path: path.relative_to(ROOT).as_posix())
 def test_what_the_docs_show_runs(page, tmp_path):
     """Blocks marked sh or python run. Those marked text need a device, a cluster or hours."""
     shutil.copytree(SAMPLES, tmp_path / "samples")
@@ -161,8 +161,23 @@ def test_what_the_docs_show_runs(page, tmp_path):
                 [*runner, "-c", code], cwd=tmp_path, env=environment, capture_output=True
             )
             assert done.returncode == 0, (code, done.stderr.decode())
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    for page in (*DOCS, ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"):
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (
+                page,
+                name,
+                anchor,
+            )
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from neuroekf_cli import Stream, enhance
 from neuroekf_cli.api.enhance import checked_request
-from neuroekf_cli.stages.assembly import Occasion, assemble
+from neuroekf_cli.stages.assembly import RunConditions, assemble
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.registry import METHODS, PRESETS, STEPS
 from tests.quality.damage import buzz, filtered, with_pops
@@ -78,7 +78,7 @@ def test_the_output_lines_up_with_the_input(options, rate, channels):
     frames = max(frames, 2 * rate * ("dehum" in options))  # Less is too little to tell hum by.
     noisy = np.outer(damaged(rate, options)[: frames + 1], [1, 0.5][:channels])
     noisy.flags.writeable = False
-    chain = assemble(checked_request(**options), Format(rate, channels), Occasion()).chain
+    chain = assemble(checked_request(**options), Format(rate, channels), RunConditions()).chain
     enhanced, kept = chain.run_array(noisy), np.arange(len(noisy))
     for stage in chain.stages.values():
         for start, end in reversed(stage.cuts):
@@ -126,7 +126,7 @@ def test_memory_does_not_grow_with_length(options):
             held.append(tracemalloc.get_traced_memory()[0])
             yield block.copy()
 
-    chain = assemble(checked_request(**options), Format(8000, 1), Occasion()).chain
+    chain = assemble(checked_request(**options), Format(8000, 1), RunConditions()).chain
     enhance(block, 8000, **options)  # Compiling is slow while it is traced.
     tracemalloc.start()
     try:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.signal import butter, fftconvolve, sosfilt, sosfiltfilt, welch
 
 from neuroekf_cli.stages.chain import Chain
-from neuroekf_cli.stages.protocol import Setup
+from neuroekf_cli.stages.protocol import Blueprint
 from neuroekf_cli.stages.repair.dehum import Dehum
-from neuroekf_cli.stages.settings import Settings
+from neuroekf_cli.stages.settings import StageSettings
 
 CLICKS = ("burst", "spike", "ring", "thump", "box", "crackle", "dropout")
 
@@ -99,6 +99,6 @@ def spectral_distance(x, clean, rate):
 
 def without_hum(samples, rate):
     """For (frames, channels): what `--dehum` alone makes of it, and its report."""
-    setup = Setup(rate, samples.shape[1], Settings())
-    stage = Dehum(setup)
-    return Chain({"dehum": stage}, setup.format).run_array(samples), stage.report()
+    blueprint = Blueprint(rate, samples.shape[1], StageSettings())
+    stage = Dehum(blueprint)
+    return Chain({"dehum": stage}, blueprint.format).run_array(samples), stage.report()

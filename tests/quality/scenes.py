@@ -10,7 +10,7 @@ from scipy.signal import butter, fftconvolve, lfilter, sosfilt
 
 from examples import thesis
 from neuroekf_cli import enhance
-from neuroekf_cli.estimation.adaptive.canceller import Canceller, Settings
+from neuroekf_cli.estimation.adaptive.canceller import Canceller, CancellerSettings
 from neuroekf_cli.scoring.metrics import Scorer
 from tests.support import DEV, SHARED, decibels, snr_gain, white
 
@@ -126,7 +126,7 @@ def telephone(some, kind):
 
 def cancel(primary, reference):
     reference = np.pad(reference, (0, max(0, len(primary) - len(reference))))[: len(primary)]
-    return Canceller(Settings(), RATE).process(np.c_[primary, reference], last=True)[:, 0]
+    return Canceller(CancellerSettings(), RATE).process(np.c_[primary, reference], last=True)[:, 0]
 
 
 def room_noise(snr):

@@ -13,7 +13,7 @@ from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.finish.cutting import AfterCuts
 from neuroekf_cli.stages.finish.shorten_pauses import ShortenPauses
 from neuroekf_cli.stages.finish.trim import Trim
-from neuroekf_cli.stages.protocol import Setup
+from neuroekf_cli.stages.protocol import Blueprint
 from neuroekf_cli.stages.settings import Pauses
 from tests.quality.damage import filtered
 from tests.support import sample, white
@@ -30,21 +30,21 @@ def recording():
     return x + white(x, 3e-4), 3 + len(words) / RATE
 
 
-def setup_for(x, seconds=1.0, spared=()):
+def blueprint_for(x, seconds=1.0, spared=()):
     analysis = Analysis(RATE, 1, spared=spared)
     analysis.add(x[:, None], last=True)
-    return Setup(RATE, 1, Pauses(seconds), scene=analysis.timeline)
+    return Blueprint(RATE, 1, Pauses(seconds), scene=analysis.timeline)
 
 
-def through(stages, x, setup, block=1 << 16):
+def through(stages, x, blueprint, block=1 << 16):
     blocks = [x[at : at + block, None] for at in range(0, len(x), block)]
-    return np.concatenate(list(Chain(stages, setup.format).run(blocks)))[:, 0]
+    return np.concatenate(list(Chain(stages, blueprint.format).run(blocks)))[:, 0]
 
 
 def test_trim_keeps_the_breath_and_little_more():
     x = recording()[0]
-    trim = Trim(setup := setup_for(x))
-    out = through({"trim": trim}, x, setup)
+    trim = Trim(blueprint := blueprint_for(x))
+    out = through({"trim": trim}, x, blueprint)
     (zero, first), (last, end) = trim.cuts
     assert (zero, end) == (0, len(x) / RATE) and 1.9 < first < 2.4 and 2.5 < end - last < 3
     assert_array_equal(out[320:-320], x[round(first * RATE) : round(last * RATE)][320:-320])
@@ -55,8 +55,8 @@ def test_trim_keeps_the_breath_and_little_more():
 def test_a_pause_is_cut_to_its_length_without_a_click(block):
     x, stops = recording()
     x += 2e-3 * np.sin(2 * np.pi * 31 * np.arange(len(x)) / RATE)
-    shorten = ShortenPauses(setup := setup_for(x, 1.5))
-    out = through({"shorten": shorten}, x, setup, block)
+    shorten = ShortenPauses(blueprint := blueprint_for(x, 1.5))
+    out = through({"shorten": shorten}, x, blueprint, block)
     ((start, end),) = shorten.cuts
     assert end - start == pytest.approx(2.5, abs=0.25) and stops + 0.6 < start < stops + 1
     start, end = round(start * RATE), round(end * RATE)
@@ -67,20 +67,20 @@ def test_a_pause_is_cut_to_its_length_without_a_click(block):
 
 def test_the_second_cutter_reads_the_scene_as_the_first_left_it():
     x = recording()[0]
-    setup = setup_for(x)
-    alone, trim = ShortenPauses(setup), Trim(setup)
-    after = ShortenPauses(replace(setup, scene=AfterCuts(setup.scene, trim)))
-    through({"shorten": alone}, x, setup)
-    through({"trim": trim, "shorten": after}, x, setup)
+    blueprint = blueprint_for(x)
+    alone, trim = ShortenPauses(blueprint), Trim(blueprint)
+    after = ShortenPauses(replace(blueprint, scene=AfterCuts(blueprint.scene, trim)))
+    through({"shorten": alone}, x, blueprint)
+    through({"trim": trim, "shorten": after}, x, blueprint)
     np.testing.assert_allclose(np.add(after.cuts, trim.cuts[0][1]), alone.cuts, atol=0.1)
 
 
 def test_spared_stretches_are_not_cut():
     x = recording()[0]
-    setup = setup_for(x, spared=((0.5, 1), (9, 11.5)))
-    trim, shorten = Trim(setup), ShortenPauses(setup)
+    blueprint = blueprint_for(x, spared=((0.5, 1), (9, 11.5)))
+    trim, shorten = Trim(blueprint), ShortenPauses(blueprint)
     for stage in trim, shorten:
-        through({"cut": stage}, x, setup)
+        through({"cut": stage}, x, blueprint)
     assert trim.cuts[0][1] < 0.5 and all(end <= 9 or start >= 11.5 for start, end in shorten.cuts)
 
 

@@ -6,7 +6,7 @@ import soundfile as sf
 import soxr
 
 from neuroekf_cli import enhance
-from tests.benchmarks import speex
+from tests import speex
 from tests.quality import scenes, sounds
 from tests.quality.scenes import denoiser, mean_scores, pairs
 from tests.support import DEV, needs, needs_shared

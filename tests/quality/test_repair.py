@@ -1,5 +1,7 @@
 """What `--declip`, `--declick` and `--dereverb` mend, and what they leave alone."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import soundfile as sf
@@ -12,9 +14,9 @@ from neuroekf_cli import enhance
 from neuroekf_cli.errors import NeuroEKFWarning, SettingError
 from neuroekf_cli.io import model_file
 from neuroekf_cli.networks.shipped import shipped_model
-from neuroekf_cli.stages.protocol import Setup
+from neuroekf_cli.stages.protocol import Blueprint
 from neuroekf_cli.stages.repair import declick, declip, dereverb
-from neuroekf_cli.stages.settings import Dereverb, Settings
+from neuroekf_cli.stages.settings import Dereverb, StageSettings
 from tests.quality.damage import CLICKS, add_clicks, clip, in_room, synthetic_room
 from tests.support import DEV, ROOT, decibels, needs_shared, sample, snr_gain, white
 
@@ -28,7 +30,7 @@ def through(stage, samples, block=1 << 16):
 
 
 def mend(module, samples, rate=16000, block=1 << 16):
-    return through(module.create(Setup(rate, samples[0].size, Settings())), samples, block)
+    return through(module.create(Blueprint(rate, samples[0].size, StageSettings())), samples, block)
 
 
 def speech(rate=16000):
@@ -156,9 +158,20 @@ def test_any_signal_stays_finite_and_ignores_the_block_size(
     assert report == same_report
 
 
-def dried(wet, db=30.0, **parts):
-    setup = Setup(16000, wet.shape[1], Dereverb(db), model=shipped_model("subband.npz"))
-    return through(dereverb.Dereverb(setup, **parts), wet)
+def dried(wet, db=30.0):
+    blueprint = Blueprint(16000, wet.shape[1], Dereverb(db), model=shipped_model("subband.npz"))
+    return through(dereverb.Dereverb(blueprint), wet)
+
+
+def by_filter_alone(wet):
+    with patch.object(dereverb, "_AFTER_FILTER", 0):
+        return dried(wet)[0]
+
+
+def by_gain_alone(wet):
+    idle = patch.object(dereverb._Microphones, "dried", lambda _, spectra, *__: spectra)
+    with idle, patch.object(dereverb, "_AFTER_FILTER", 1):
+        return dried(wet)[0]
 
 
 def hall(channels=1, seed=0):
@@ -168,24 +181,22 @@ def hall(channels=1, seed=0):
 def test_filter_and_gain_each_dry_a_room_and_add_up():
     dry, wet = hall()
     both, report = dried(wet)
-    alone = [
-        snr_gain(dry, wet, dried(wet, **{off: False})[0]) for off in ("use_gain", "use_filter")
-    ]
+    alone = [snr_gain(dry, wet, part(wet)) for part in (by_filter_alone, by_gain_alone)]
     assert 1 < min(alone) <= max(alone) < snr_gain(dry, wet, both)
     assert report["removed_db"] == pytest.approx(decibels(wet, both), abs=0.3)
 
 
 def test_a_second_microphone_helps_and_a_third_is_served():
     dry, wet = hall(3)
-    together, alone = (dried(x, use_gain=False)[0] for x in (wet, wet[:, :1]))
+    together, alone = (by_filter_alone(x) for x in (wet, wet[:, :1]))
     gains = [snr_gain(dry[:, c], wet[:, c], together[:, c]) for c in range(3)]
     assert gains[0] > snr_gain(dry[:, :1], wet[:, :1], alone) + 0.5 and min(gains) > 1
 
 
 def test_the_filter_follows_a_talker_who_moves():
     (_, before), (dry, wet) = hall(2, seed=1), hall(2)
-    moved = dried(np.concatenate([before, before, wet]), use_gain=False)[0][-len(wet) :]
-    fresh, late = dried(wet, use_gain=False)[0], slice(len(wet) // 2, None)
+    moved = by_filter_alone(np.concatenate([before, before, wet]))[-len(wet) :]
+    fresh, late = by_filter_alone(wet), slice(len(wet) // 2, None)
     after_moving, from_fresh = (snr_gain(dry[late], wet[late], x[late]) for x in (moved, fresh))
     assert after_moving > max(1, from_fresh - 1.5)
 
@@ -214,4 +225,4 @@ def test_the_room_filter_survives_silence_and_any_level(scale):
 def test_a_guide_without_a_dry_voice_is_refused():
     old = model_file.load(ROOT / "tests" / "fixtures" / "format-1-guide.npz")
     with pytest.raises(SettingError, match="without a dry voice"):
-        dereverb.create(Setup(16000, 1, Dereverb(), model=old))
+        dereverb.create(Blueprint(16000, 1, Dereverb(), model=old))

@@ -9,16 +9,18 @@ import pytest
 import soundfile as sf
 import soxr
 
-from corpus import gather, screen
-from corpus.repository import Repository
 from neuroekf_cli.training import spectra
+from neuroekf_cli.training.gathering import gather, screen
+from neuroekf_cli.training.gathering.repository import Repository
 from tests.support import ROOT, needs, sample, white
 
-SOURCES = tomllib.loads((ROOT / "corpus/sources.toml").read_text("utf-8"))["source"]
+SOURCES = tomllib.loads((ROOT / "neuroekf_cli/training/gathering/sources.toml").read_text("utf-8"))[
+    "source"
+]
 
 
 def test_every_source_is_pinned_and_credited():
-    credits = (ROOT / "docs/credits.md").read_text("utf-8")
+    credits = (ROOT / "docs/reference/credits.md").read_text("utf-8")
     for source in (gather.Source(**entry) for entry in SOURCES):
         debian = source.repository.startswith("debian:")
         assert re.fullmatch(r"[\d.]+-\d+" if debian else "[0-9a-f]{40}", source.commit)
@@ -57,7 +59,7 @@ def test_files_are_joined_by_speaker_and_held_out_whole(tmp_path):
 def test_a_whisper_has_no_pitch_and_a_song_has_one():
     import pyworld
 
-    from corpus import vocoder
+    from neuroekf_cli.training.gathering import vocoder
 
     voice, rng = vocoder.analyse(sample("clean").copy(), 16000), np.random.default_rng(0)
     whisper, song = (

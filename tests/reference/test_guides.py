@@ -15,7 +15,7 @@ from neuroekf_cli.io import model_file
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks import graph
 from neuroekf_cli.networks.features import Window, to_bands, with_main_voice
-from neuroekf_cli.networks.guide import Guide, Pass
+from neuroekf_cli.networks.guide import Guide, GuideRun
 from neuroekf_cli.networks.running import RunningFeatures
 from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.networks.spec import GUIDE_1, GUIDE_2, SPECS
@@ -81,7 +81,7 @@ def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered, monkeypatc
     window = Window(spectra_of(sample("noisy")[:45000], 48000))
     features = window.features(window.floor())
     features = with_main_voice(features, 2.0) if spec.isolates else features
-    ours = Pass(guide, (0 if spec.causal else 4) if filtered else None, spec.isolates)(features)
+    ours = GuideRun(guide, (0 if spec.causal else 4) if filtered else None, spec.isolates)(features)
     if spec.causal:  # Its state leaks between calls, so it must be called as the graph is.
         whole, frames = theirs.guide.forward, torch.tensor(features)[:, None]
         state, stepped = list(theirs.guide.first_state().values()), []
@@ -114,10 +114,10 @@ def test_a_guide_that_is_told_no_level_equals_its_plain_graph(name):
     guide = Guide(ModelFile({"structure": spec.structure, "spec": spec.header()}, arrays))
     window = Window(spectra_of(sample("noisy")[:45000], 48000))
     features = window.features(window.floor())
-    plain, told = Pass(guide, None)(features).voice, with_main_voice(features, 1.0)
-    assert np.abs(Pass(guide, None, isolate=True)(told).voice - plain).max() > 0.01
+    plain, told = GuideRun(guide, None)(features).voice, with_main_voice(features, 1.0)
+    assert np.abs(GuideRun(guide, None, isolate=True)(told).voice - plain).max() > 0.01
     told[:, -1] = 0
-    assert_allclose(Pass(guide, None, isolate=True)(told).voice, plain, atol=1e-5)
+    assert_allclose(GuideRun(guide, None, isolate=True)(told).voice, plain, atol=1e-5)
 
 
 @needs("torch")

@@ -7,7 +7,7 @@ from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.signal import lfilter
 
 from neuroekf_cli.estimation.adaptive import drift, wiener_hopf
-from neuroekf_cli.estimation.adaptive.canceller import Canceller, Settings
+from neuroekf_cli.estimation.adaptive.canceller import Canceller, CancellerSettings
 from neuroekf_cli.estimation.adaptive.wiener_hopf import Solver
 from tests.support import white
 
@@ -18,13 +18,13 @@ D = lfilter([0.5, -0.3, 0.2], 1, X) + white(X, 0.1, seed=1)
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
-        (Settings("lms", 8, step=0.01), padasip.filters.FilterLMS(8, mu=0.01, w="zeros")),
+        (CancellerSettings("lms", 8, step=0.01), padasip.filters.FilterLMS(8, mu=0.01, w="zeros")),
         (
-            Settings("nlms", 8, step=0.5, epsilon=1e-3),
+            CancellerSettings("nlms", 8, step=0.5, epsilon=1e-3),
             padasip.filters.FilterNLMS(8, mu=0.5, w="zeros"),
         ),
         (
-            Settings("rls", 8, epsilon=0.1, forgetting=0.995),
+            CancellerSettings("rls", 8, epsilon=0.1, forgetting=0.995),
             padasip.filters.FilterRLS(8, mu=0.995, eps=0.1, w="zeros"),
         ),
     ],
@@ -56,7 +56,7 @@ def test_drift_is_measured_under_noise_and_only_where_there_is_an_echo(ppm):
 
 
 def test_frequency_domain_kalman_filter_finds_the_path():
-    canceller = Canceller(Settings(taps=100), None)
+    canceller = Canceller(CancellerSettings(taps=100), None)
     canceller.process(np.c_[D, X], last=True)
     assert_allclose(canceller.taps, np.pad([0.5, -0.3, 0.2], (0, 97)), atol=0.02)
 

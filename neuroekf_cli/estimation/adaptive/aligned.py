@@ -20,7 +20,7 @@ _LINE_DELAY_SECONDS = 0.064  # Speech has changed by then, and hum has not.
 
 
 @dataclass(frozen=True)
-class Settings:
+class CancellerSettings:
     """None stands for a value that follows the data."""
 
     algorithm: str = "kalman"
@@ -32,7 +32,7 @@ class Settings:
     drift: float | None = None  # In ppm.
 
     @classmethod
-    def chosen(cls, algorithm: str | None, **given: Any) -> Settings:
+    def chosen(cls, algorithm: str | None, **given: Any) -> CancellerSettings:
         """Without an algorithm, a step selects NLMS."""
         return cls(algorithm or ("nlms" if given["step"] else "kalman"), **given)
 
@@ -60,7 +60,7 @@ class Settings:
 
 
 class _Textbook:
-    def __init__(self, settings: Settings, taps: int, line: bool) -> None:
+    def __init__(self, settings: CancellerSettings, taps: int, line: bool) -> None:
         self._settings, self.history, self._line = settings, taps - 1, line
         self._h = np.zeros(taps)
         self._P: np.ndarray | None = None
@@ -114,7 +114,7 @@ class _Textbook:
 class AlignedFilter:
     """Cancels chunk after chunk. `line`: the reference is the primary."""
 
-    def __init__(self, settings: Settings, rate: int | None, line: bool = False) -> None:
+    def __init__(self, settings: CancellerSettings, rate: int | None, line: bool = False) -> None:
         self._settings, self._line = settings, line
         natural = round(_TAPS_SECONDS[settings.algorithm] * rate) if rate else _SERIES_TAPS
         self._taps = settings.taps or (

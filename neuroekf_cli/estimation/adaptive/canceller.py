@@ -13,7 +13,7 @@ from neuroekf_cli.dsp.delay import find_delay
 from neuroekf_cli.dsp.linear_prediction import convolve
 from neuroekf_cli.errors import SettingError, flag, warn
 from neuroekf_cli.estimation.adaptive import drift
-from neuroekf_cli.estimation.adaptive.aligned import AlignedFilter, Settings
+from neuroekf_cli.estimation.adaptive.aligned import AlignedFilter, CancellerSettings
 from neuroekf_cli.scoring.metrics import decibels
 
 MOST_SLIP_SECONDS = 8  # Eleven hours at 200 ppm.
@@ -36,7 +36,7 @@ class Canceller:
     A drift that is measured in a chunk is followed only if that chunk then comes out better.
     """
 
-    def __init__(self, settings: Settings, rate: int | None, line: bool = False) -> None:
+    def __init__(self, settings: CancellerSettings, rate: int | None, line: bool = False) -> None:
         self._filter, self._rate = AlignedFilter(settings, rate, line), rate or 0
         self._two_clocks = bool(rate) and not line
         if settings.drift and not self._two_clocks:
@@ -144,7 +144,9 @@ class Canceller:
 class Cancellers:
     """One for each channel of the primary. The reference has one channel, or as many."""
 
-    def __init__(self, settings: Settings, rate: int | None, channels: int, line: bool) -> None:
+    def __init__(
+        self, settings: CancellerSettings, rate: int | None, channels: int, line: bool
+    ) -> None:
         self.each: Sequence[Canceller] = [Canceller(settings, rate, line) for _ in range(channels)]
         self._algorithm, self._line, self._energies = settings.algorithm, line, np.zeros(2)
 

@@ -12,7 +12,7 @@ import numpy as np
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, flag
 from neuroekf_cli.estimation.identification import direct_net, validation
-from neuroekf_cli.estimation.identification.structures import NETS, Request
+from neuroekf_cli.estimation.identification.structures import NETS, ModelChoice
 
 Record = tuple[np.ndarray, np.ndarray | None]  # y, and u (samples, inputs) if there is any.
 Tick = Callable[[], object]
@@ -29,7 +29,7 @@ class Fit:
     standard_errors: Callable[[], dict[str, np.ndarray]] = dict
 
 
-def memory(request: Request, order: int) -> int:
+def memory(request: ModelChoice, order: int) -> int:
     """No fewer samples than a fit skips at the start of each record."""
     if request.structure == "direct":
         return 200
@@ -43,7 +43,7 @@ def _watched(training: Iterator[float], tick: Tick) -> Iterator[float]:
         yield error
 
 
-def _linear(request: Request, order: int, records: Sequence[Record]) -> Fit:
+def _linear(request: ModelChoice, order: int, records: Sequence[Record]) -> Fit:
     from neuroekf_cli.estimation.identification import polynomial, prediction_error
 
     inputs = request.input_count * request.needs_input
@@ -77,7 +77,7 @@ def _linear(request: Request, order: int, records: Sequence[Record]) -> Fit:
     )
 
 
-def _linear_weights(request: Request, order: int, records: Sequence[Record]) -> np.ndarray:
+def _linear_weights(request: ModelChoice, order: int, records: Sequence[Record]) -> np.ndarray:
     """The linear path that makes a net the linear model that it contains."""
     linear, na = request.linear(), request.orders(order)["na"]
     if request.parallel and request.needs_input and request.input_count == 1:
@@ -87,7 +87,7 @@ def _linear_weights(request: Request, order: int, records: Sequence[Record]) -> 
     return np.r_[-arrays.get("A", arrays.get("F", np.ones(1)))[1:], driven]
 
 
-def _net(request: Request, order: int, records: Sequence[Record], tick: Tick) -> Fit:
+def _net(request: ModelChoice, order: int, records: Sequence[Record], tick: Tick) -> Fit:
     from neuroekf_cli.estimation.identification import nar_training
     from neuroekf_cli.estimation.nonlinear import mlp
 
@@ -144,7 +144,7 @@ def _net(request: Request, order: int, records: Sequence[Record], tick: Tick) ->
     )
 
 
-def _direct(request: Request, records: Sequence[Record], rate: int, tick: Tick) -> Fit:
+def _direct(request: ModelChoice, records: Sequence[Record], rate: int, tick: Tick) -> Fit:
     speech = [np.concatenate([y for y, _ in records])]
     if rate >= direct_net.TOP_RATE:  # The same net must serve telephone speech.
         speech.append(resample(speech[0], 2, 1))
@@ -161,7 +161,7 @@ def _direct(request: Request, records: Sequence[Record], rate: int, tick: Tick) 
 
 
 def fit(
-    request: Request, order: int, records: Sequence[Record], rate: int | None, tick: Tick
+    request: ModelChoice, order: int, records: Sequence[Record], rate: int | None, tick: Tick
 ) -> Fit:
     if request.structure == "direct":
         assert rate

@@ -19,7 +19,7 @@ from neuroekf_cli.estimation.identification import (
     validation,
 )
 from neuroekf_cli.estimation.identification.fitting import Fit, Record, Tick
-from neuroekf_cli.estimation.identification.structures import NETS, Request
+from neuroekf_cli.estimation.identification.structures import NETS, ModelChoice
 from neuroekf_cli.io.model_file import ModelFile
 
 HELD_OUT_SHARE = 0.2
@@ -49,14 +49,14 @@ def _thinned(records: Sequence[Record], most: int) -> list[Record]:
     return pieces[:: -(-sum(len(y) for y, _ in pieces) // most)]
 
 
-def _usable(request: Request, order: int, records: Sequence[Record]) -> list[Record]:
+def _usable(request: ModelChoice, order: int, records: Sequence[Record]) -> list[Record]:
     """The records long enough to count, or none if they do not suffice for this order."""
     skipped = fitting.memory(request, order)
     kept = [record for record in records if len(record[0]) > 2 * skipped + 4]
     return kept if sum(len(y) - skipped for y, _ in kept) >= _needed(request, order) else []
 
 
-def _needed(request: Request, order: int) -> int:
+def _needed(request: ModelChoice, order: int) -> int:
     if request.structure == "direct":
         return 4000
     inputs = request.regressors(order)
@@ -66,7 +66,7 @@ def _needed(request: Request, order: int) -> int:
 
 
 def _choose_order(
-    request: Request, records: Sequence[Record], rate: int | None, tick: Tick
+    request: ModelChoice, records: Sequence[Record], rate: int | None, tick: Tick
 ) -> tuple[int, dict[str, float] | None]:
     possible = [order for order in request.candidates if _usable(request, order, records)]
     if not possible:
@@ -92,7 +92,7 @@ def _choose_order(
 
 
 def _held_out(
-    request: Request, order: int, records: Sequence[Record], rate: int | None, tick: Tick
+    request: ModelChoice, order: int, records: Sequence[Record], rate: int | None, tick: Tick
 ) -> dict[str, float | None]:
     """A second model, fitted to the start of each record, is scored on the rest."""
     records = [(y, u) for y, u in records if HELD_OUT_SHARE * len(y) >= 1]
@@ -118,10 +118,10 @@ def _is_stable(arrays: dict[str, np.ndarray]) -> bool:
     return sizes[name] <= validation.UNSTABLE
 
 
-def _check_simulable(request: Request, order: int, records: Sequence[Record]) -> None:
+def _check_simulable(request: ModelChoice, order: int, records: Sequence[Record]) -> None:
     """`oe` and a parallel net predict by simulating, which an unstable plant does not allow."""
     orders = request.orders(order)
-    arx = Request(
+    arx = ModelChoice(
         "arx" if request.needs_input else "ar",
         na=orders.get("na", orders.get("nf")),
         nb=orders.get("nb"),
@@ -155,7 +155,7 @@ def _judged(fit: Fit, records: Sequence[Record], scale: float) -> tuple[dict[str
     }, share
 
 
-def _removes_mean(request: Request, records: Sequence[Record], rate: int | None) -> bool:
+def _removes_mean(request: ModelChoice, records: Sequence[Record], rate: int | None) -> bool:
     """A net has a bias for a small offset, and `enhance` applies a model of audio without one."""
     if request.remove_mean is not None:
         return bool(request.remove_mean)
@@ -170,7 +170,7 @@ def check_length(y: np.ndarray, u: np.ndarray | None) -> None:
 
 
 def identify(
-    request: Request,
+    request: ModelChoice,
     records: Sequence[Record],
     rate: int | None,
     input_names: Sequence[str] = (),

@@ -27,7 +27,7 @@ CRITERIA = ("aic", "bic")
 
 
 @dataclass(frozen=True)
-class Request:
+class ModelChoice:
     structure: str = "nar"
     order: int | str = 5  # For each polynomial not given its own; "auto" searches.
     na: int | None = None
@@ -117,7 +117,7 @@ class Request:
         orders = self.orders(order).items()
         return sum(n * (self.input_count if name in ("nb", "nf") else 1) for name, n in orders)
 
-    def linear(self) -> Request:
+    def linear(self) -> ModelChoice:
         """The linear structure with a net's regressors."""
         structure = "arx" if self.needs_input else "ar"
         return replace(self, structure=structure, trainer="lm", parallel=False)

@@ -25,7 +25,7 @@ _LOST = 10  # Rows that are gated one after another.
 
 
 @dataclass(frozen=True)
-class Settings:
+class TrackerSettings:
     solver: str = "direct"
     smooth: bool = False
     estimate_noise: bool = False  # A named model's is always estimated.
@@ -88,7 +88,7 @@ def control_columns(model: StateSpace | str, given: bool) -> int | None:
     return None if B is None else B.shape[1]
 
 
-def most_rows(model: StateSpace | str, settings: Settings, gains: bool) -> int:
+def most_rows(model: StateSpace | str, settings: TrackerSettings, gains: bool) -> int:
     """That can be held. Fitting the noise keeps each row's covariance, as smoothing does."""
     m, n = (named.model(model) if isinstance(model, str) else model).H.shape
     covariances = settings.smooth or settings.estimate_noise or isinstance(model, str)
@@ -120,7 +120,7 @@ def _outliers(model: StateSpace, data: Series, gate: float, first: bool) -> np.n
 
 
 def _fit_noise(
-    model: StateSpace, data: Series, settings: Settings, diagonal: bool, tick: Tick
+    model: StateSpace, data: Series, settings: TrackerSettings, diagonal: bool, tick: Tick
 ) -> tuple[StateSpace, int]:
     """With a gate, fit again without the outliers that the last fit shows, until they are known."""
     left_out = np.zeros(len(data.z), bool)
@@ -160,7 +160,7 @@ def _warn_if_lost(z: np.ndarray, gated: np.ndarray) -> None:
 
 
 def _run_part(
-    model: StateSpace, log: Log, settings: Settings, is_named: bool, gains: bool, tick: Tick
+    model: StateSpace, log: Log, settings: TrackerSettings, is_named: bool, gains: bool, tick: Tick
 ) -> _Part:
     data, iterations = linear.series(model, log.z, log.control, log.steps), None
     if is_named or settings.estimate_noise:
@@ -196,7 +196,7 @@ def _strongest(gains: np.ndarray) -> np.ndarray:
 def track(
     model: StateSpace | str,
     log: Log,
-    settings: Settings,
+    settings: TrackerSettings,
     gains: bool = False,
     tick: Tick = lambda: None,
 ) -> Track:

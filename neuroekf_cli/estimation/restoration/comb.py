@@ -21,7 +21,7 @@ _MOVES = np.arange(-5, 6)  # Of the grid in a hop: up to 0.2 Hz in a second.
 _MOVE_COST, _SWITCH_COST, _RENT = 0.15, 4.0, 1.2
 
 
-class Trace(NamedTuple):
+class MainsTrack(NamedTuple):
     seconds: np.ndarray  # The middles of its frames.
     hertz: np.ndarray
 
@@ -64,7 +64,7 @@ def _best_path(scores: np.ndarray) -> np.ndarray:
     return np.array(path[::-1])
 
 
-def traces(x: np.ndarray, rate: float) -> Iterator[Trace]:
+def traces(x: np.ndarray, rate: float) -> Iterator[MainsTrack]:
     """The candidates, in a signal at about 4 kHz. A held note can be one."""
     hop = round(_HOP_SECONDS * rate)
     if len(x) < 2 * hop or not x.any():
@@ -79,4 +79,6 @@ def traces(x: np.ndarray, rate: float) -> Iterator[Trace]:
         return
     path = _best_path(_scores(x, rate))
     for start, end in zip(*runs(path >= 0), strict=True):
-        yield Trace((np.arange(start, end) + 1) * hop / rate, around(_GRID[path[start:end]], 1))
+        yield MainsTrack(
+            (np.arange(start, end) + 1) * hop / rate, around(_GRID[path[start:end]], 1)
+        )

@@ -133,7 +133,7 @@ def _amplitudes(z: np.ndarray, on: np.ndarray) -> np.ndarray:
     return a[:, : np.flatnonzero(a.any(0)).max(initial=0) + 1]
 
 
-def _knots(trace: comb.Trace, seconds: float) -> np.ndarray:
+def _knots(trace: comb.MainsTrack, seconds: float) -> np.ndarray:
     """In seconds, from before the trace's margin or the signal's start to after their end."""
     first = max(0, trace.seconds[0] - _MARGIN_SECONDS) - 0.05
     times = np.arange(first, min(seconds, trace.seconds[-1] + _MARGIN_SECONDS) + 0.1, 0.02)

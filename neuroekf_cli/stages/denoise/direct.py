@@ -9,7 +9,7 @@ from neuroekf_cli.dsp.linear_prediction import convolve
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.estimation.identification import direct_net
 from neuroekf_cli.stages.denoise.time_domain import TimeDomainDenoiser
-from neuroekf_cli.stages.protocol import Setup
+from neuroekf_cli.stages.protocol import Blueprint
 from neuroekf_cli.stages.settings import TimeDomain
 
 _COLOURING_TAPS = 2048
@@ -18,16 +18,18 @@ _COLOURING_TAPS = 2048
 class DirectDenoiser(TimeDomainDenoiser):
     """Above its model's rate it removes noise from the band that the model knows."""
 
-    def __init__(self, setup: Setup[TimeDomain]) -> None:
-        super().__init__(setup, lag=0)
-        model = setup.model
+    def __init__(self, blueprint: Blueprint[TimeDomain]) -> None:
+        super().__init__(blueprint, lag=0)
+        model = blueprint.model
         assert model
         self._W = model.array("W", range(1, limits.MAX_DIRECT_HIDDEN + 1), range(8, 257, 8))
         self._V = model.array("V", *self._W.shape[::-1])
-        self._rate = min(setup.rate, int(model.number("rate", limits.MIN_RATE, limits.MAX_RATE)))
+        self._rate = min(
+            blueprint.rate, int(model.number("rate", limits.MIN_RATE, limits.MAX_RATE))
+        )
 
     def estimate(self, window: np.ndarray, span: slice) -> np.ndarray:
-        rate = self.setup.rate
+        rate = self.blueprint.rate
         start = max(0, span.start - rate)  # Whole seconds keep the two rates' samples in step.
         around = self.surroundings(resample(window, rate, self._rate), self._rate)
         near = slice(start * self._rate // rate, span.stop * self._rate // rate + _COLOURING_TAPS)

@@ -19,7 +19,7 @@ from neuroekf_cli.estimation.nonlinear.predictor import Predictor
 from neuroekf_cli.estimation.nonlinear.unscented import Spread
 from neuroekf_cli.stages.denoise.surroundings import Surroundings, local_power
 from neuroekf_cli.stages.denoise.time_domain import TimeDomainDenoiser
-from neuroekf_cli.stages.protocol import Setup
+from neuroekf_cli.stages.protocol import Blueprint
 from neuroekf_cli.stages.settings import (
     Adapting,
     Dual,
@@ -67,16 +67,16 @@ def _sigma_points(settings: Unscented, states: int, weights: int) -> ekf.Unscent
 
 
 class KalmanDenoiser(TimeDomainDenoiser):
-    def __init__(self, setup: Setup[Kalman]) -> None:
-        super().__init__(setup, lag=round((setup.lag_ms or 0) * setup.rate / 1000))
-        self._settings, model = setup.settings, setup.model
-        self._model = predictor.from_model(model) if model else _blind_predictor(setup.settings)
+    def __init__(self, blueprint: Blueprint[Kalman]) -> None:
+        super().__init__(blueprint, lag=round((blueprint.lag_ms or 0) * blueprint.rate / 1000))
+        self._settings, model = blueprint.settings, blueprint.model
+        self._model = predictor.from_model(model) if model else _blind_predictor(blueprint.settings)
         self._scale: float | None = None
         self._done = 0  # Frames.
         self._restart()
 
     def _restart(self) -> None:
-        settings, rate = self._settings, self.setup.rate
+        settings, rate = self._settings, self.blueprint.rate
         w, inputs, hidden, self._share = self._model
         self._state = ekf.start(
             w, inputs, hidden, self.lag, self.noise_order, settings.p0, isinstance(settings, Joint)
@@ -112,8 +112,8 @@ class KalmanDenoiser(TimeDomainDenoiser):
     ) -> Iterator[tuple[slice, np.ndarray | float]]:
         """Parts of the span, each with its q. The state's weights are set for the part yielded."""
         share, size = self._settings.share, span.stop - span.start
-        if self.setup.model or isinstance(self._settings, Adapting):
-            least = _LEAST_SPEECH if self.setup.model else _LEAST_SPEECH_BLIND
+        if self.blueprint.model or isinstance(self._settings, Adapting):
+            least = _LEAST_SPEECH if self.blueprint.model else _LEAST_SPEECH_BLIND
             yield slice(None), (share or self._share) * around.speech_power(span, least)
             return
         cleaned, spectra = around.roughly_cleaned(span)
@@ -145,7 +145,7 @@ class KalmanDenoiser(TimeDomainDenoiser):
         return out
 
     def estimate(self, window: np.ndarray, span: slice) -> np.ndarray:
-        around = self.surroundings(window, self.setup.rate)
+        around = self.surroundings(window, self.blueprint.rate)
         ratio = (self._scale or around.scale) / around.scale
         if 1e-4 < ratio < 1e4:
             ekf.rescale(self._state, ratio)
@@ -160,7 +160,7 @@ class KalmanDenoiser(TimeDomainDenoiser):
         out = self._filter(around, span)
         kept = out if self._done else out[self.lag :]  # The rest is from before the recording.
         if not (np.abs(kept).max(initial=0) <= limit and np.isfinite(self._state.x).all()):
-            start, end = (at / self.setup.rate for at in (self._done, self._done + len(out)))
+            start, end = (at / self.blueprint.rate for at in (self._done, self._done + len(out)))
             warn(
                 f"the filter diverged, so {start:.1f} to {end:.1f} s passed unfiltered. "
                 "Use milder settings, or another model."

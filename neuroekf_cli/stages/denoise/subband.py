@@ -11,38 +11,40 @@ from neuroekf_cli.dsp.stft import FRAME_SECONDS
 from neuroekf_cli.estimation.nonlinear.bin_ekf import ORDER
 from neuroekf_cli.networks import rules
 from neuroekf_cli.networks.listener import Heard, Listener
-from neuroekf_cli.stages.protocol import Report, Setup, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 from neuroekf_cli.stages.settings import Dereverb, Guided
 
 
 class SubbandDenoiser(Stage):
-    def __init__(self, setup: Setup[Guided]) -> None:
-        assert setup.model
-        lag = min(ORDER - 1, round((setup.lag_ms or 0) / (500 * FRAME_SECONDS)))
+    def __init__(self, blueprint: Blueprint[Guided]) -> None:
+        assert blueprint.model
+        lag = min(ORDER - 1, round((blueprint.lag_ms or 0) / (500 * FRAME_SECONDS)))
         self._listener = listener = Listener(
-            setup.model,
-            setup.rate,
-            setup.channels,
-            setup.threads,
-            lag if setup.settings.filter == "ekf" else None,
-            setup.known_noise,
-            setup.scene if setup.isolate else None,
+            blueprint.model,
+            blueprint.rate,
+            blueprint.channels,
+            blueprint.threads,
+            lag if blueprint.settings.filter == "ekf" else None,
+            blueprint.known_noise,
+            blueprint.scene if blueprint.isolate else None,
         )
         self.latency, self.period = listener.latency, listener.period
         self.history, hop = listener.history, listener.stft.hop
-        self._floor, self._channels = np.float32(setup.floor), setup.channels
+        self._floor, self._channels = np.float32(blueprint.floor), blueprint.channels
         self._adapted: rules.SceneFloor | rules.RunningFloor | None = None
-        if setup.limit_adapts and not setup.isolate:  # A trace of a voice would be heard.
+        if blueprint.limit_adapts and not blueprint.isolate:  # A trace of a voice would be heard.
             scenic = listener.looks_ahead
             self._adapted = (
-                rules.SceneFloor(setup.scene, hop, setup.rate) if scenic else rules.RunningFloor()
+                rules.SceneFloor(blueprint.scene, hop, blueprint.rate)
+                if scenic
+                else rules.RunningFloor()
             )
             self.history += self._adapted.history * hop
         self._drier = None
-        if isinstance(setup.dereverb, Dereverb):
+        if isinstance(blueprint.dereverb, Dereverb):
             from neuroekf_cli.stages.repair.dereverb import Drier
 
-            self._drier = Drier(setup, setup.dereverb.db)
+            self._drier = Drier(blueprint, blueprint.dereverb.db)
             self.history += self._drier.history
 
     def _filtered(self, ready: list[Heard]) -> np.ndarray:
@@ -70,4 +72,4 @@ class SubbandDenoiser(Stage):
         return self._filtered(self._listener.flush())
 
 
-create: Callable[[Setup[Any]], Stage] = SubbandDenoiser
+create: Callable[[Blueprint[Any]], Stage] = SubbandDenoiser

@@ -11,7 +11,7 @@ import numpy as np
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.dsp.runs import runs
 from neuroekf_cli.scoring.timeline import Span, Timeline
-from neuroekf_cli.stages.protocol import Setup, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Stage
 
 _STEP_SECONDS, _FADE_SECONDS, _LEAST_CUT_SECONDS = 0.032, 0.02, 0.05
 # A breath or a soft ending lies this near its word, and may stand a little apart. In steps.
@@ -38,11 +38,17 @@ class Cutting(Stage):
 
     measures = True
 
-    def __init__(self, setup: Setup) -> None:
-        self._rate, self._channels, self._scene = setup.rate, setup.channels, setup.scene
-        fade = round(_FADE_SECONDS * setup.rate)
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._rate, self._channels, self._scene = (
+            blueprint.rate,
+            blueprint.channels,
+            blueprint.scene,
+        )
+        fade = round(_FADE_SECONDS * blueprint.rate)
         self._fade_in = np.sin(np.pi / 2 * (np.arange(fade)[:, None] + 0.5) / fade)
-        self._leaving = np.zeros((fade, setup.channels))  # The start of the latest cut, fading out.
+        self._leaving = np.zeros(
+            (fade, blueprint.channels)
+        )  # The start of the latest cut, fading out.
         self._ahead: deque[tuple[int, int]] = deque()
         self.latency = self._seen = self._frames = 0
 

@@ -12,8 +12,8 @@ from neuroekf_cli.errors import flag, warn
 from neuroekf_cli.scoring.loudness import WeightedPower
 from neuroekf_cli.stages.finish.limiter import Limiter
 from neuroekf_cli.stages.finish.passages import STEP_SECONDS, Rider, Steps
-from neuroekf_cli.stages.protocol import Report, Setup, Stage
-from neuroekf_cli.stages.settings import Settings
+from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
+from neuroekf_cli.stages.settings import StageSettings
 
 _CHUNK, _PAST, _AHEAD = 8, 192, 48  # Steps: 0.5, 12 and 3 s.
 _SLACK = 2  # The scene's figure for the speech's power may be so many times too low.
@@ -27,13 +27,21 @@ class Level(Stage):
     the speech that follows it, and a recording without speech is left alone.
     """
 
-    def __init__(self, setup: Setup[Settings]) -> None:
-        self._channels, self._scene, self.measures = setup.channels, setup.scene, setup.stored
-        self._step, self._rate, self._steps = round(STEP_SECONDS * setup.rate), setup.rate, 0
-        self._power = WeightedPower(setup.rate, np.ones(setup.channels), self._step)
+    def __init__(self, blueprint: Blueprint[StageSettings]) -> None:
+        self._channels, self._scene, self.measures = (
+            blueprint.channels,
+            blueprint.scene,
+            blueprint.stored,
+        )
+        self._step, self._rate, self._steps = (
+            round(STEP_SECONDS * blueprint.rate),
+            blueprint.rate,
+            0,
+        )
+        self._power = WeightedPower(blueprint.rate, np.ones(blueprint.channels), self._step)
         self._chunker, self._rider = Chunker(_CHUNK, _PAST, _AHEAD), Rider()
-        self._waiting = FrameQueue(setup.channels)
-        self._limiter = Limiter(setup.rate, setup.channels)
+        self._waiting = FrameQueue(blueprint.channels)
+        self._limiter = Limiter(blueprint.rate, blueprint.channels)
         self.latency = (_CHUNK + _AHEAD) * self._step + self._limiter.latency
         self._gain: float | None = None  # At the end of what has been put out.
         self._first_voice, self._idle = 0.0, False

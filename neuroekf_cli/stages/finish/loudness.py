@@ -12,7 +12,7 @@ from neuroekf_cli.scoring.loudness import LoudnessMeter, lufs
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.finish.limiter import CEILING_DB, Limiter
 from neuroekf_cli.stages.finish.passages import TARGET_LUFS
-from neuroekf_cli.stages.protocol import Coded, Report, Setup, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Coded, Report, Stage
 from neuroekf_cli.stages.settings import Loudness
 
 _CLOSE_ENOUGH, _WORTH_A_WARNING = 0.1, 0.5  # LU.
@@ -25,8 +25,8 @@ _MOST_MAKE_UP_DB = 18.0  # For what the limiter takes. More would only crush the
 class LoudnessStage(Stage):
     measures = True
 
-    def __init__(self, setup: Setup[Loudness]) -> None:
-        self._setup, self._target = setup, setup.settings.lufs
+    def __init__(self, blueprint: Blueprint[Loudness]) -> None:
+        self._blueprint, self._target = blueprint, blueprint.settings.lufs
         self._before, self._after = self._meter(), self._meter()
         self._gain_db = self._trim_db = 0.0  # Before the limiter, and after it.
         self._decoded: LoudnessMeter | None = None  # Of a lossy output, as a player gets it.
@@ -34,10 +34,12 @@ class LoudnessStage(Stage):
         self.latency = self._limiter_after(0).latency
 
     def _meter(self) -> LoudnessMeter:
-        return LoudnessMeter(self._setup.rate, self._setup.channels, self._setup.channel_mask)
+        return LoudnessMeter(
+            self._blueprint.rate, self._blueprint.channels, self._blueprint.channel_mask
+        )
 
     def _limiter_after(self, gain_db: float) -> Limiter:
-        return Limiter(self._setup.rate, self._setup.channels, 10 ** (gain_db / 20))
+        return Limiter(self._blueprint.rate, self._blueprint.channels, 10 ** (gain_db / 20))
 
     def _metered(self, blocks: Iterable[np.ndarray]) -> LoudnessMeter:
         meter = self._meter()
@@ -46,7 +48,9 @@ class LoudnessStage(Stage):
         return meter
 
     def _limited(self, recording: Iterable[np.ndarray], gain_db: float) -> Iterator[np.ndarray]:
-        return Chain({"limiter": self._limiter_after(gain_db)}, self._setup.format).run(recording)
+        return Chain({"limiter": self._limiter_after(gain_db)}, self._blueprint.format).run(
+            recording
+        )
 
     def _shortfall(self, recording: Iterable[np.ndarray], gain_db: float) -> float:
         reached = self._metered(self._limited(recording, gain_db)).loudness()
@@ -105,11 +109,11 @@ class LoudnessStage(Stage):
 
     def _holds_speech(self, loudness: float) -> bool:
         """What the scene took for a voice does not count if the denoiser has taken it for noise."""
-        scene = self._setup.scene
+        scene = self._blueprint.scene
         if not scene.has_speech:
             return False
         main = scene[:]["main"]
-        voice = lufs(float(main[main > 0].min()) * self._setup.channels)
+        voice = lufs(float(main[main > 0].min()) * self._blueprint.channels)
         return loudness > min(voice, TARGET_LUFS) - _MOST_LOST_DB
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:
@@ -128,8 +132,8 @@ class LoudnessStage(Stage):
             return
         limited = peak + gain_db > CEILING_DB
         self._gain_db = self._made_up(recording, gain_db) if limited else gain_db
-        if self._setup.coded:
-            self._fit_to_codec(recording, self._setup.coded, gain_db + _MOST_MAKE_UP_DB)
+        if self._blueprint.coded:
+            self._fit_to_codec(recording, self._blueprint.coded, gain_db + _MOST_MAKE_UP_DB)
         self._limiter = self._limiter_after(self._gain_db)
 
     def process(self, block: np.ndarray) -> np.ndarray:
@@ -143,7 +147,7 @@ class LoudnessStage(Stage):
 
     def flush(self) -> np.ndarray:
         if not self._limiter:
-            return np.empty((0, self._setup.channels))
+            return np.empty((0, self._blueprint.channels))
         block = self._trimmed(self._limiter.flush())
         reached = (self._decoded or self._after).loudness()
         if reached is not None and reached < self._target - _WORTH_A_WARNING:

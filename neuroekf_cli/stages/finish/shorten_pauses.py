@@ -6,14 +6,14 @@ import numpy as np
 
 from neuroekf_cli.scoring.timeline import Span
 from neuroekf_cli.stages.finish.cutting import Cutting
-from neuroekf_cli.stages.protocol import Report, Setup
+from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.settings import Pauses
 
 
 class ShortenPauses(Cutting):
-    def __init__(self, setup: Setup[Pauses]) -> None:
-        super().__init__(setup)
-        self._half = setup.settings.seconds / 2
+    def __init__(self, blueprint: Blueprint[Pauses]) -> None:
+        super().__init__(blueprint)
+        self._half = blueprint.settings.seconds / 2
 
     def _choose(self, sounds: np.ndarray, seconds: float) -> list[Span]:
         return list(zip(sounds[:-1, 1] + self._half, sounds[1:, 0] - self._half, strict=True))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from neuroekf_cli.stages.protocol import Report, Setup
+from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.shaping import Shaping
 
 _EDGES = np.array([80, 300, 600, 1200, 2400, 4000, 6400, 10000, 16000])
@@ -44,9 +44,9 @@ def correction(voice: np.ndarray, noise: np.ndarray, whole: np.ndarray) -> np.nd
 
 
 class Tone(Shaping):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup, _EDGES.tolist(), _SIZE, _PAST, _AHEAD)
-        self._whole = _EDGES[:-1] + 0.6 * np.diff(_EDGES) <= setup.rate / 2
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint, _EDGES.tolist(), _SIZE, _PAST, _AHEAD)
+        self._whole = _EDGES[:-1] + 0.6 * np.diff(_EDGES) <= blueprint.rate / 2
         self._previous: np.ndarray | None = None
         self._least = self._most = 0.0
 

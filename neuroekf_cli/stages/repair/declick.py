@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from neuroekf_cli.estimation.restoration.clicks import find_clicks, hop_size, mend_clicks
-from neuroekf_cli.stages.protocol import Report, Setup, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 from neuroekf_cli.stages.repair.windows import Windowed
 from neuroekf_cli.stages.wrappers import EachChannel
 
@@ -24,5 +24,5 @@ class Declick(Windowed):
         return {"clicks_mended": self._clicks}
 
 
-def create(setup: Setup) -> Stage:
-    return EachChannel([Declick(setup.rate) for _ in range(setup.channels)])
+def create(blueprint: Blueprint) -> Stage:
+    return EachChannel([Declick(blueprint.rate) for _ in range(blueprint.channels)])

@@ -7,7 +7,7 @@ import numpy as np
 from neuroekf_cli.errors import warn
 from neuroekf_cli.estimation.restoration import clipping
 from neuroekf_cli.scoring.clipping import CONTEXT, WINDOW, Detector, hop_size
-from neuroekf_cli.stages.protocol import Report, Setup
+from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.windows import Windowed
 from neuroekf_cli.stages.wrappers import EachChannel
 
@@ -34,8 +34,8 @@ class _Channel(Windowed):
 
 
 class Declip(EachChannel):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__([_Channel(setup.rate) for _ in range(setup.channels)])
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__([_Channel(blueprint.rate) for _ in range(blueprint.channels)])
 
     def flush(self) -> np.ndarray:
         rest, counts = super().flush(), self.report()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from neuroekf_cli.estimation.restoration.series import around
-from neuroekf_cli.stages.protocol import Report, Setup
+from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.shaping import Shaping
 
 _EDGES = (100, 4000, 4500, 11000)  # The voice's body, a margin, and the sibilants.
@@ -16,8 +16,8 @@ _LEAST_VOICE = 0.3  # Of the main voice's power, so that a lone "s" is not judge
 
 
 class Deess(Shaping):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup, _EDGES, _SIZE, _PAST, _AHEAD)
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint, _EDGES, _SIZE, _PAST, _AHEAD)
         self._shape = np.interp(self.hertz, (3500, 4800, 10000, 14000), (0, 1, 1, 0.5))
         self._seconds = self._most = 0.0
 

@@ -7,7 +7,7 @@ import numpy as np
 from neuroekf_cli.dsp.runs import holding
 from neuroekf_cli.estimation.restoration.hum import find_hums
 from neuroekf_cli.stages import settings
-from neuroekf_cli.stages.protocol import Report, Setup
+from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
 from neuroekf_cli.stages.wrappers import EachChannel
 
@@ -39,9 +39,9 @@ def _muted(window: np.ndarray) -> np.ndarray:
 
 
 class Dehum(EachChannel):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__([_Channel(setup.rate) for _ in range(setup.channels)])
-        self._unasked = isinstance(setup.settings, settings.Unasked)
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__([_Channel(blueprint.rate) for _ in range(blueprint.channels)])
+        self._unasked = isinstance(blueprint.settings, settings.Unasked)
 
     def reports(self, name: str) -> dict[str, Report]:
         return {} if self._unasked and not self.report()["seconds"] else super().reports(name)

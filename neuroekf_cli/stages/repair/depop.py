@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from neuroekf_cli.estimation.restoration.thumps import find_thumps
-from neuroekf_cli.stages.protocol import Report, Setup, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
 from neuroekf_cli.stages.wrappers import EachChannel
 
 
 class Depop(OnDenoisersGrid):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup.rate, size=4, context=2, past=4)
-        self._scene, self._pops = setup.scene, 0
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint.rate, size=4, context=2, past=4)
+        self._scene, self._pops = blueprint.scene, 0
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
         times = self._done + np.arange(-span.start, len(window) - span.start, self._rate // 16)
@@ -30,5 +30,5 @@ class Depop(OnDenoisersGrid):
         return {"pops_removed": self._pops}
 
 
-def create(setup: Setup) -> Stage:
-    return EachChannel([Depop(setup) for _ in range(setup.channels)])
+def create(blueprint: Blueprint) -> Stage:
+    return EachChannel([Depop(blueprint) for _ in range(blueprint.channels)])

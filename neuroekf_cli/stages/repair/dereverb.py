@@ -16,7 +16,7 @@ from neuroekf_cli.estimation.restoration.room import RoomFilter
 from neuroekf_cli.networks.listener import Heard, Listener
 from neuroekf_cli.networks.spec import spec_of
 from neuroekf_cli.stages import settings
-from neuroekf_cli.stages.protocol import Report, Setup, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 
 _BINS = 256  # The filter stops at 8 kHz. Above that, tails are short and faint.
 _DELAY, _STEP = 3, 16  # Frames: of 16 ms to the first tap, and between time updates.
@@ -77,25 +77,19 @@ class _Microphones:
 
 
 class Drier:
-    """Dries what a `Listener` hears. `use_filter` and `use_gain` serve to measure each part."""
+    """Dries what a `Listener` hears."""
 
-    def __init__(
-        self,
-        setup: Setup[settings.Settings],
-        most_db: float,
-        use_filter: bool = True,
-        use_gain: bool = True,
-    ) -> None:
-        assert setup.model
-        if "dry" not in spec_of(setup.model).outputs:
+    def __init__(self, blueprint: Blueprint[settings.StageSettings], most_db: float) -> None:
+        assert blueprint.model
+        if "dry" not in spec_of(blueprint.model).outputs:
             raise SettingError(
-                f"{setup.model.name}: this guide was trained without a dry voice, which "
+                f"{blueprint.model.name}: this guide was trained without a dry voice, which "
                 f"{flag('dereverb')} needs. Leave {flag('model')} out, or train it further."
             )
-        self._floor, self.history = 10 ** (-most_db / 20), 20 * setup.rate
-        self._bins, self._use_gain = min(_BINS, hop_size(setup.rate)), use_gain
-        firsts = range(0, setup.channels, 2) if use_filter else ()
-        self._pairs = {c: _Microphones(self._bins, min(2, setup.channels - c)) for c in firsts}
+        self._floor, self.history = 10 ** (-most_db / 20), 20 * blueprint.rate
+        self._bins = min(_BINS, hop_size(blueprint.rate))
+        firsts = range(0, blueprint.channels, 2)
+        self._pairs = {c: _Microphones(self._bins, min(2, blueprint.channels - c)) for c in firsts}
         self._energy_in = self._energy_out = 0.0
 
     def __call__(
@@ -111,10 +105,8 @@ class Drier:
                 frames = slice(at, at + _STEP)
                 part = dry[frames, first : first + 2, : self._bins]
                 part[:] = pair.dried(part, gain[frames, : self._bins], wetness[frames])
-        if self._pairs:
-            gain[:, : self._bins] **= _AFTER_FILTER
-        if self._use_gain:
-            dry *= gain[:, None]
+        gain[:, : self._bins] **= _AFTER_FILTER
+        dry *= gain[:, None]
         dry += np.float32(self._floor) * (heard.spectra - dry)
         self._energy_in += float(scene_power(heard.spectra).sum())
         self._energy_out += float(scene_power(dry).sum())
@@ -128,10 +120,12 @@ class Drier:
 class Dereverb(Stage):
     """With a guide of its own. The default denoiser lends a `Drier` its guide instead."""
 
-    def __init__(self, setup: Setup[settings.Dereverb], **parts: bool) -> None:
-        assert setup.model
-        self._channels, self._drier = setup.channels, Drier(setup, setup.settings.db, **parts)
-        self._listener = Listener(setup.model, setup.rate, setup.channels, setup.threads, lag=None)
+    def __init__(self, blueprint: Blueprint[settings.Dereverb]) -> None:
+        assert blueprint.model
+        self._channels, self._drier = blueprint.channels, Drier(blueprint, blueprint.settings.db)
+        self._listener = Listener(
+            blueprint.model, blueprint.rate, blueprint.channels, blueprint.threads, lag=None
+        )
         self.latency, self.period = self._listener.latency, self._listener.period
         self.history = self._drier.history
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from neuroekf_cli.errors import warn
 from neuroekf_cli.estimation.restoration.gaps import fill_gaps, find_gaps
-from neuroekf_cli.stages.protocol import Report, Setup
+from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
 from neuroekf_cli.stages.wrappers import EachChannel
 
@@ -29,8 +29,8 @@ class _Channel(OnDenoisersGrid):
 
 
 class FillGaps(EachChannel):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__([_Channel(setup.rate) for _ in range(setup.channels)])
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__([_Channel(blueprint.rate) for _ in range(blueprint.channels)])
 
     def flush(self) -> np.ndarray:
         rest = super().flush()

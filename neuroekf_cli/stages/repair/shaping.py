@@ -10,7 +10,7 @@ import numpy as np
 from neuroekf_cli.dsp import stft
 from neuroekf_cli.dsp.blocks import FrameQueue, pieces
 from neuroekf_cli.dsp.chunks import Chunker
-from neuroekf_cli.stages.protocol import Setup, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Stage
 
 
 class Shaping(Stage):
@@ -20,16 +20,25 @@ class Shaping(Stage):
     """
 
     def __init__(
-        self, setup: Setup, edges: Sequence[float], size: int, past: int, ahead: int
+        self, blueprint: Blueprint, edges: Sequence[float], size: int, past: int, ahead: int
     ) -> None:
-        self._scene, self._rate, self._channels = setup.scene, setup.rate, setup.channels
-        self._measuring, self._stft = (stft.Stft(*setup.format[:2], np.float32) for _ in range(2))
+        self._scene, self._rate, self._channels = (
+            blueprint.scene,
+            blueprint.rate,
+            blueprint.channels,
+        )
+        self._measuring, self._stft = (
+            stft.Stft(*blueprint.format[:2], np.float32) for _ in range(2)
+        )
         self._hop = hop = self._stft.hop
-        self.hertz = np.fft.rfftfreq(2 * hop, 1 / setup.rate)
+        self.hertz = np.fft.rfftfreq(2 * hop, 1 / blueprint.rate)
         bands = np.searchsorted(edges, self.hertz, "right") - 1
         self._bands = (bands[:, None] == np.arange(len(edges) - 1)) / hop
         self._chunker, self._frames = Chunker(size, past, ahead), 0
-        self._unshaped, self._waiting = FrameQueue(setup.channels), FrameQueue(setup.channels)
+        self._unshaped, self._waiting = (
+            FrameQueue(blueprint.channels),
+            FrameQueue(blueprint.channels),
+        )
         self.latency, self.period = (size + ahead + 2) * hop, size * hop
         self.history = (past + size) * hop
 

@@ -15,13 +15,13 @@ import numpy as np
 from neuroekf_cli.scoring.moments import MOST_MOMENTS, Moment, MomentFinder
 from neuroekf_cli.scoring.timeline import Span
 from neuroekf_cli.stages import assembly
-from neuroekf_cli.stages.assembly import Occasion
+from neuroekf_cli.stages.assembly import RunConditions
 from neuroekf_cli.stages.chain import Chain
-from neuroekf_cli.stages.protocol import Format, NoiseSample, Report, Setup, Stage
+from neuroekf_cli.stages.listening import Listening
+from neuroekf_cli.stages.protocol import Blueprint, Format, NoiseSample, Report, Stage
 from neuroekf_cli.stages.registry import FINISHING
 from neuroekf_cli.stages.request import Request
-from neuroekf_cli.stages.scene import Listening
-from neuroekf_cli.stages.settings import Settings
+from neuroekf_cli.stages.settings import StageSettings
 from neuroekf_cli.stages.tracks.debleed import Debleed
 from neuroekf_cli.stages.tracks.each import EachTrack, Metered
 from neuroekf_cli.stages.tracks.mix import Mix, make_up_db
@@ -40,14 +40,14 @@ class _Strip:
     """One track's chain, as on a mixing desk."""
 
     def __init__(
-        self, request: Request, taken: Format, occasion: Occasion, turns: Turns | None
+        self, request: Request, taken: Format, conditions: RunConditions, turns: Turns | None
     ) -> None:
-        occasion = replace(occasion, watch=lambda before, after: self.finder.add(before, after))
-        stages, base = assembly.cleaned(request, taken, occasion, listen=True)
+        conditions = replace(conditions, watch=lambda before, after: self.finder.add(before, after))
+        stages, base = assembly.cleaned(request, taken, conditions, listen=True)
         own = replace(
             base, stored=False, scene=OwnedScene(base.scene, turns) if turns else base.scene
         )
-        stages |= assembly.finishing(request, own, occasion, _OF_A_TRACK)
+        stages |= assembly.finishing(request, own, conditions, _OF_A_TRACK)
         self.level = Metered(stages["level"]) if "level" in stages else None
         self.chain = Chain(stages | ({"level": self.level} if self.level else {}), taken)
         self.scene = base.scene
@@ -57,10 +57,10 @@ class _Strip:
 class Episode:
     """`run` gives the mix, or else all the tracks in the recording's columns."""
 
-    def __init__(self, request: Request, recording: Recording, occasion: Occasion) -> None:
-        self._request, self._recording, self._follow = request, recording, occasion.follow
+    def __init__(self, request: Request, recording: Recording, conditions: RunConditions) -> None:
+        self._request, self._recording, self._follow = request, recording, conditions.follow
         taken, columns = recording.format, recording.columns
-        self._start, end = occasion.preview or (0.0, np.inf)
+        self._start, end = conditions.preview or (0.0, np.inf)
         self.frames = round(min(end * taken.rate, recording.frames)) - round(
             self._start * taken.rate
         )
@@ -77,13 +77,13 @@ class Episode:
             turns = {i: debleed.turns[i] for i in talkers if hears[i].any()}
         self._strips = [
             _Strip(
-                own, Format(taken.rate, c.stop - c.start), self._share(occasion, c), turns.get(i)
+                own, Format(taken.rate, c.stop - c.start), self._share(conditions, c), turns.get(i)
             )
             for i, c in enumerate(columns)
         ]
         names = [track.name for track in recording.tracks]
         chains = [strip.chain for strip in self._strips]
-        stages["tracks"] = EachTrack(chains, columns, names, occasion.threads)
+        stages["tracks"] = EachTrack(chains, columns, names, conditions.threads)
         self._gains_db = [0.0] * len(columns)
         if request.mixdown:
             if "level" not in request.steps:
@@ -93,19 +93,19 @@ class Episode:
         spared = _from(self._start, request.spare)
         stages["scene"] = listening = Listening(given, request.scene_music, spared, apart=False)
         self._scene = listening.timeline
-        base = Setup(*given[:2], Settings(), threads=occasion.threads, scene=self._scene)
+        base = Blueprint(*given[:2], StageSettings(), threads=conditions.threads, scene=self._scene)
         base = replace(base, stored="loudness" in request.steps)
-        stages |= assembly.finishing(request, base, occasion, _OF_ALL)
-        if occasion.bounded:
+        stages |= assembly.finishing(request, base, conditions, _OF_ALL)
+        if conditions.bounded:
             given = Chain(stages, taken).output
-            stages |= assembly.fitting(request, given, occasion.piped, summed=request.mixdown)
-        self.chain = Chain(stages, taken, occasion.folder, occasion.follow)
+            stages |= assembly.fitting(request, given, conditions.piped, summed=request.mixdown)
+        self.chain = Chain(stages, taken, conditions.folder, conditions.follow)
 
-    def _share(self, occasion: Occasion, columns: slice) -> Occasion:
-        noise = occasion.noise
+    def _share(self, conditions: RunConditions, columns: slice) -> RunConditions:
+        noise = conditions.noise
         if noise and len(noise.power) == self._recording.format.channels:
             noise = NoiseSample(noise.power[columns], noise.rate)
-        return replace(occasion, noise=noise, threads=1)
+        return replace(conditions, noise=noise, threads=1)
 
     def _mending(self, taken: Format, start: float) -> Stage:
         split = any(track.channel is not None for track in self._recording.tracks)

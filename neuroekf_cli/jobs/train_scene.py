@@ -1,4 +1,7 @@
-"""Train the scene's classifier on a gathered corpus: `python -m corpus.train_scene DIR OUT.npz`."""
+"""Train the scene's classifier on a gathered corpus.
+
+Usage: python -m neuroekf_cli.jobs.train_scene DIR OUT.npz
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The meters that judge a recording with no clean version."""
+"""The meters that judge a recording, for the command and for Python."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import numpy as np
 
 from neuroekf_cli.errors import missing_extra
 from neuroekf_cli.scene.shares import SceneMeter
+from neuroekf_cli.scene.voice_level import VoiceMeter
 from neuroekf_cli.scoring import dnsmos
 from neuroekf_cli.scoring.alignment import Recording
-from neuroekf_cli.scoring.assessment import Meter
+from neuroekf_cli.scoring.assessment import Meter, Scores, assess
 from neuroekf_cli.scoring.bandwidth import BandwidthMeter
 from neuroekf_cli.scoring.catalogue import DNSMOS, SILENT, Outcome
 from neuroekf_cli.scoring.clipping import ClipMeter
@@ -56,15 +57,24 @@ def _opinion(rate: int, wanted: bool) -> Meter:
     return dnsmos.DnsmosMeter(rate)
 
 
-def meters_for(recording: Recording, with_dnsmos: bool) -> list[Meter]:
-    rate, channels = recording.rate, recording.channels
-    assert rate
-    return [
-        _Format(rate, channels),
-        _opinion(rate, with_dnsmos),
-        SceneMeter(rate, channels),
-        ClipMeter(channels, rate),
-        BandwidthMeter(rate),
-        _Loudness(rate, channels, recording.channel_mask),
-        LevelMeter(rate),
-    ]
+def scores_of(
+    clean: Recording | None, enhanced: Recording, noisy: Recording | None, with_dnsmos: bool
+) -> Scores:
+    """The guide runs only where no clean version gives the SNR."""
+
+    def meters(recording: Recording) -> list[Meter]:
+        rate, channels = recording.rate, recording.channels
+        assert rate
+        scene = SceneMeter(rate, channels)
+        every: list[Meter] = [
+            _Format(rate, channels),
+            _opinion(rate, with_dnsmos),
+            scene,
+            ClipMeter(channels, rate),
+            BandwidthMeter(rate),
+            _Loudness(rate, channels, recording.channel_mask),
+            LevelMeter(rate),
+        ]
+        return every if clean else [*every, VoiceMeter(rate, channels, scene.timeline)]
+
+    return assess(clean, enhanced, noisy, meters)

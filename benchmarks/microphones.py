@@ -12,10 +12,10 @@ import numpy as np
 import soundfile as sf
 import soxr
 
+from benchmarks.denoisers import SCRIPT
 from neuroekf_cli import NeuroEKFWarning, enhance, enhance_file, evaluate
 from neuroekf_cli.scoring.loudness import LoudnessMeter
-from tests.benchmarks.denoisers import SCRIPT
-from tests.benchmarks.measure import measure
+from tests.measure import measure
 from tests.quality.microphones import idle, kept_db, table
 from tests.support import NEUROEKF, ROOT
 

@@ -1,4 +1,4 @@
-"""The model card's figures on hiss and human sounds: python -m tests.benchmarks.sounds [METHOD]"""
+"""The model card's figures on hiss and human sounds: python -m benchmarks.sounds [METHOD]"""
 
 import sys
 
@@ -6,7 +6,7 @@ import numpy as np
 import soundfile as sf
 import soxr
 
-from tests.benchmarks.figures import show
+from benchmarks.figures import show
 from tests.quality import sounds
 from tests.support import DEV
 

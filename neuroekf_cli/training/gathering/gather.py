@@ -1,4 +1,6 @@
-"""Gather and screen the corpus: `python -m corpus.gather OUT [--clones DIR]`.
+"""Gather and screen the corpus.
+
+Usage: python -m neuroekf_cli.training.gathering.gather OUT [--clones DIR]
 
 OUT gets `training/` and `validation/`, each with `speech/`, `voices/`, `noise/`, `music/`
 and `rooms/`.
@@ -22,11 +24,11 @@ import numpy as np
 import soundfile
 from scipy.io import loadmat
 
-from corpus.repository import Package, Repository, opened
-from corpus.screen import rings_too_long, screened
 from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io.audio.reader import read_audio
-from neuroekf_cli.jobs.training_data import WEIGHT_FILE
+from neuroekf_cli.training.corpus import WEIGHT_FILE
+from neuroekf_cli.training.gathering.repository import Package, Repository, opened
+from neuroekf_cli.training.gathering.screen import rings_too_long, screened
 
 _TAKE_SECONDS = 40  # One speaker's short files are joined to about this length.
 _VOCODED = {"training": 200, "validation": 12}  # Speakers.
@@ -118,7 +120,7 @@ def _gather(
 
 
 def _vocode(folder: Path, speakers: int) -> None:
-    from corpus import vocoder
+    from neuroekf_cli.training.gathering import vocoder
 
     rng = np.random.default_rng(0)
     pools = [sorted(folder.glob(f"speech/{name}/*.wav")) for name in ("tsp", "common-voice")]

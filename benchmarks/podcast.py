@@ -7,9 +7,9 @@ from pathlib import Path
 
 import soundfile as sf
 
+from benchmarks.denoisers import SCRIPT, install
 from neuroekf_cli import enhance_file
-from tests.benchmarks.denoisers import SCRIPT, install
-from tests.benchmarks.measure import measure
+from tests.measure import measure
 from tests.quality.conversations import CASTS, RATE, conversation, spread
 from tests.quality.damage import add_clicks
 from tests.support import NEUROEKF, ROOT, ebur128, white

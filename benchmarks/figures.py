@@ -1,6 +1,6 @@
 """The quality figures of the docs, from the development recordings.
 
-Usage: python -m tests.benchmarks.figures [default] [methods] [cancellers] [words]
+Usage: python -m benchmarks.figures [default] [methods] [cancellers] [words]
 
 `words` runs only when named. It needs `pip install transformers jiwer`, and fetches Whisper.
 """
@@ -12,7 +12,7 @@ import numpy as np
 
 from neuroekf_cli import enhance, identify
 from neuroekf_cli.stages.registry import METHODS
-from tests.benchmarks import speex
+from tests import speex
 from tests.quality import scenes
 from tests.quality.scenes import denoiser, mean_scores, pairs
 from tests.support import DEV, snr_gain

@@ -1,4 +1,6 @@
-"""Train a guide's gate for `--isolate`: `python -m corpus.train_near DIR MODEL.npz OUT.npz`.
+"""Train a guide's gate for `--isolate`, on a gathered corpus.
+
+Usage: python -m neuroekf_cli.jobs.train_gate DIR MODEL.npz OUT.npz
 
 A `guide-2` or `live-1` model grows into a `guide-3` or `live-2`.
 """

@@ -1,12 +1,12 @@
-"""The figures of live-ekf: python -m tests.benchmarks.live [frames] [lasting] [start] [filter]"""
+"""The figures of live-ekf: python -m benchmarks.live [frames] [lasting] [start] [filter]"""
 
 import sys
 import time
 
 import numpy as np
 
+from benchmarks.figures import SETS, show
 from neuroekf_cli import Stream, enhance
-from tests.benchmarks.figures import SETS, show
 from tests.quality.scenes import RATE, denoiser, mean_scores, pairs, scores
 from tests.support import DEV, decibels, sample
 

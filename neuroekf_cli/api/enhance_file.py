@@ -13,7 +13,7 @@ from neuroekf_cli.errors import NeuroEKFError, SettingError, describe, for_progr
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio.formats import EXTENSIONS, PIPE
 from neuroekf_cli.jobs import batch, plan
-from neuroekf_cli.jobs.job import Job
+from neuroekf_cli.jobs.treatment import Treatment
 from neuroekf_cli.stages.registry import preset_subtype
 
 Name = str | os.PathLike[str]
@@ -64,13 +64,13 @@ def enhance_file(
         place = None if output is None else os.fspath(output)
         mark = "preview" if preview else "enhanced"
         pcm = bool(preset_subtype(chosen.preset))
-        task = plan.plan_tracks(sources, [], place, kind, mark, pcm, chosen.mixdown)
+        route = plan.plan_tracks(sources, [], place, kind, mark, pcm, chosen.mixdown)
         atomic.check_outputs(
-            [*task.outputs, *extras], [*sources, noise_file, model_file], overwrite
+            [*route.outputs, *extras], [*sources, noise_file, model_file], overwrite
         )
-        job = Job.checked(
+        treatment = Treatment.checked(
             chosen,
-            task.input,
+            route.input,
             noise=Path(noise) if isinstance(noise, str | os.PathLike) else noise,
             preview=preview,
             removed=extras[0],
@@ -80,7 +80,7 @@ def enhance_file(
             bitrate=bitrate,
             track=track,
         )
-        done = batch.enhance(task, job, int(jobs))
+        done = batch.enhance(route, treatment, int(jobs))
     except OSError as error:
         raise NeuroEKFError(describe(error)) from error
-    return {"input": str(task.input), "output": str(task.output), **done}
+    return {"input": str(route.input), "output": str(route.output), **done}

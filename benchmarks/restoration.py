@@ -1,6 +1,6 @@
 """The figures of docs/repair.md on hum, gaps, pops, sibilants, tone, odd clipping and trimming.
 
-Usage: python -m tests.benchmarks.restoration FAULTS [hum] [gaps] [clipping] [pops] [sibilants]
+Usage: python -m benchmarks.restoration FAULTS [hum] [gaps] [clipping] [pops] [sibilants]
        [tone] [undamaged] [opinion] [trim] [speed] [--dev FOLDER] [--environment FOLDER]
 
 FAULTS is the folder that ../shared/faults/make_inputs.py writes. `opinion` needs distillmos.
@@ -19,9 +19,9 @@ import soxr
 from pesq import pesq
 from scipy.ndimage import binary_opening
 
+from benchmarks.listeners import distill_mos
 from neuroekf_cli import NeuroEKFWarning, Stream, enhance
-from tests.benchmarks.listeners import distill_mos
-from tests.benchmarks.measure import measure
+from tests.measure import measure
 from tests.quality.damage import bass, filtered, sibilance, spectral_distance, without_hum
 from tests.support import DEV, decibels, white
 

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.denoisers import TIMED_RATE, inputs, install, looped
+from benchmarks.live import LIVE, frame_times
 from neuroekf_cli import Stream
-from tests.benchmarks.denoisers import TIMED_RATE, inputs, install, looped
-from tests.benchmarks.live import LIVE, frame_times
 from tests.support import DEV, SAMPLES
 
 TURN, TURNS = 46080, 60  # A turn is whole frames for both.

@@ -1,4 +1,4 @@
-"""The figures of docs/scene.md: python -m tests.benchmarks.scene VALIDATION [SONGS]
+"""The figures of docs/scene.md: python -m benchmarks.scene VALIDATION [SONGS]
 
 VALIDATION is the held-out part of a gathered corpus. SONGS is a folder of songs with vocals.
 """
@@ -13,8 +13,8 @@ import soxr
 from pesq import pesq
 from scipy.signal import fftconvolve
 
+from benchmarks.figures import show
 from neuroekf_cli import enhance
-from tests.benchmarks.figures import show
 from tests.quality.programmes import RATE, TALK, at, levels, rumble, silence
 from tests.support import decibels
 

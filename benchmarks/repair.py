@@ -1,6 +1,6 @@
 """The tables of docs/repair.md: each repair stage beside its peers, on the voices in ../shared.
 
-Usage: python -m tests.benchmarks.repair [clipping] [clicks] [undamaged] [rooms] [speed]
+Usage: python -m benchmarks.repair [clipping] [clicks] [undamaged] [rooms] [speed]
 """
 
 import argparse
@@ -18,13 +18,7 @@ from pystoi import stoi
 from scipy.io import loadmat
 
 from neuroekf_cli import enhance
-from neuroekf_cli.io import model_file
-from neuroekf_cli.networks.shipped import shipped_model
-from neuroekf_cli.stages import settings
-from neuroekf_cli.stages.chain import Chain
-from neuroekf_cli.stages.protocol import Format, Setup
-from neuroekf_cli.stages.repair.dereverb import Dereverb
-from tests.benchmarks.measure import measure
+from tests.measure import measure
 from tests.quality.damage import add_clicks, clip, in_room, synthetic_room
 from tests.support import DEV, decibels
 
@@ -144,11 +138,6 @@ def peer(arguments, script, setting, recordings, rate):
 
 def rooms(arguments):
     path, rate = arguments.model, 48000
-    model = model_file.load(path) if path else shipped_model("subband.npz")
-
-    def dried(wet, **parts):
-        stage = Dereverb(Setup(rate, wet.shape[1], settings.Dereverb(), model=model), **parts)
-        return Chain({"dereverb": stage}, Format(rate, wet.shape[1])).run_array(wet)
 
     def denoised(recordings):
         return [enhance(samples, rate, model=path) for samples in recordings]
@@ -168,11 +157,7 @@ def rooms(arguments):
     scored("Input", dry, mono)
     scored("DeepFilterNet3", dry, peer(arguments, "peers.py", "deepfilternet3", mono, rate))
     scored("The denoiser alone", dry, denoised(mono))
-    scored("Gain alone, denoised", dry, denoised(dried(wet, use_filter=False) for wet in mono))
-    scored("Filter alone, denoised", dry, denoised(dried(wet, use_gain=False) for wet in mono))
     for channels, recordings in (1, mono), (2, stereo):
-        both = [dried(wet) for wet in recordings]
-        scored(f"Both, {channels} ch", dry, both)
         together = [enhance(wet, rate, model=path, dereverb=30) for wet in recordings]
         scored(f"Both, {channels} ch, denoised", dry, together)
         for setting in WPE[channels]:

@@ -1,6 +1,6 @@
 """Long recordings and large batches. Needs about 5 GB of temporary disk space.
 
-Usage: python -m tests.benchmarks.scale [long] [batch] [endurance]
+Usage: python -m benchmarks.scale [long] [batch] [endurance]
 """
 
 import sys
@@ -12,7 +12,7 @@ import soundfile as sf
 
 from neuroekf_cli import Stream
 from neuroekf_cli.stages.registry import METHODS
-from tests.benchmarks.measure import measure
+from tests.measure import measure
 from tests.support import NEUROEKF, sample, snr_gain, white
 
 

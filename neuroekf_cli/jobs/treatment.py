@@ -14,7 +14,7 @@ from neuroekf_cli.errors import NeuroEKFError, SettingError, about, flag
 from neuroekf_cli.io.audio.bitrate import parse as parse_bitrate
 from neuroekf_cli.io.audio.formats import PCM_KINDS, PIPE, extension
 from neuroekf_cli.io.audio.reader import RawFormat, open_audio
-from neuroekf_cli.jobs.plan import Task, named_output
+from neuroekf_cli.jobs.plan import Route, named_output
 from neuroekf_cli.scoring.timeline import Span
 from neuroekf_cli.stages.noise_sample import measure_noise
 from neuroekf_cli.stages.protocol import NoiseSample
@@ -47,7 +47,9 @@ def read_noise(
 
 
 @dataclass(frozen=True)
-class Job:
+class Treatment:
+    """A request, and what only files have: formats, a preview, and the extra outputs."""
+
     request: Request
     noise: NoiseSample | None = None
     noise_span: Span | None = None
@@ -55,15 +57,15 @@ class Job:
     subtype: str | None = None
     output_rate: int | None = None
     raw: RawFormat | None = None
-    removed: Task | None = None
+    removed: Route | None = None
     plot: Path | None = None
     bitrate: int | None = None
     tracks: tuple[int, ...] = ()  # Of a video's audio tracks, from 1.
     report: Path | None = None
 
-    def subtype_of(self, task: Task) -> str | None:
+    def subtype_of(self, route: Route) -> str | None:
         """A preset's gives way to a format that the user has named and that cannot hold it."""
-        holds_pcm = (task.kind or extension(task.output) or "wav") in PCM_KINDS
+        holds_pcm = (route.kind or extension(route.output) or "wav") in PCM_KINDS
         return self.subtype or (preset_subtype(self.request.preset) if holds_pcm else None)
 
     @classmethod
@@ -82,7 +84,7 @@ class Job:
         track: int | Sequence[int] = (),
         raw: RawFormat | None = None,
         report: Path | None = None,
-    ) -> Job:
+    ) -> Treatment:
         """`source` is the first input. `noise` is a file of noise alone, or a stretch of each."""
         span = None if noise is None or isinstance(noise, Path) else checked_span("noise", noise)
         if span and (source == PIPE or source.is_fifo()):

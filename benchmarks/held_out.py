@@ -1,6 +1,6 @@
 """Pairs at 48 kHz in noises that training never saw.
 
-Usage: python -m corpus.held_out CORPUS OUT SPEECH.flac...
+Usage: python -m benchmarks.held_out CORPUS OUT SPEECH.flac...
 
 OUT gets `clean/` and `noisy/`, as `make bench PAIRS=OUT` takes them.
 """

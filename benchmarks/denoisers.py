@@ -22,12 +22,12 @@ import numpy as np
 import soundfile as sf
 import soxr
 
+from benchmarks import tables
+from benchmarks.listeners import distill_mos
 from neuroekf_cli.scoring import metrics
 from neuroekf_cli.scoring.dnsmos import DnsmosMeter
 from neuroekf_cli.stages.registry import METHODS
-from tests.benchmarks import tables
-from tests.benchmarks.listeners import distill_mos
-from tests.benchmarks.measure import measure
+from tests.measure import measure
 from tests.quality.scenes import RATE, scores
 from tests.support import NEUROEKF, ROOT, SAMPLES
 

@@ -14,7 +14,7 @@ from scipy import linalg, signal
 
 from neuroekf_cli import enhance, identify
 from neuroekf_cli.estimation.adaptive import wiener_hopf
-from neuroekf_cli.estimation.adaptive.canceller import Canceller, Settings
+from neuroekf_cli.estimation.adaptive.canceller import Canceller, CancellerSettings
 from neuroekf_cli.estimation.kalman import linear as kalman
 from neuroekf_cli.estimation.kalman import named
 from neuroekf_cli.estimation.nonlinear import ekf
@@ -98,7 +98,8 @@ def nlms():
     pair = white(np.empty((500_000, 2)), 1)
     rows = sliding_window_view(pair[:20031, 1], 32)
     ours = cost(
-        lambda: Canceller(Settings("nlms", 32, delay=0), None).process(pair, True), len(pair)
+        lambda: Canceller(CancellerSettings("nlms", 32, delay=0), None).process(pair, True),
+        len(pair),
     )
     row(
         "NLMS, 32 taps: padasip",

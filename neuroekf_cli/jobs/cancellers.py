@@ -6,7 +6,7 @@ import numpy as np
 
 from neuroekf_cli import limits
 from neuroekf_cli.dsp.blocks import FrameQueue
-from neuroekf_cli.estimation.adaptive.canceller import Cancellers, Settings
+from neuroekf_cli.estimation.adaptive.canceller import Cancellers, CancellerSettings
 
 
 class _HumFirst(Cancellers):
@@ -15,13 +15,13 @@ class _HumFirst(Cancellers):
     So the hum's own smoother goes first, and the enhancer is left with whine.
     """
 
-    def __init__(self, settings: Settings, rate: int, channels: int) -> None:
-        from neuroekf_cli.stages.protocol import Setup
+    def __init__(self, settings: CancellerSettings, rate: int, channels: int) -> None:
+        from neuroekf_cli.stages.protocol import Blueprint
         from neuroekf_cli.stages.repair.dehum import Dehum
         from neuroekf_cli.stages.settings import Unasked
 
         super().__init__(settings, rate, channels, line=True)
-        self._dehum, self._given = Dehum(Setup(rate, channels, Unasked())), FrameQueue(channels)
+        self._dehum, self._given = Dehum(Blueprint(rate, channels, Unasked())), FrameQueue(channels)
 
     def _cancelled(self, d: np.ndarray, x: np.ndarray, last: bool) -> np.ndarray:
         self._given.put(d)
@@ -30,7 +30,9 @@ class _HumFirst(Cancellers):
         return np.array([cleaned, self._given.take(len(cleaned))])
 
 
-def cancellers_for(settings: Settings, rate: int | None, channels: int, line: bool) -> Cancellers:
+def cancellers_for(
+    settings: CancellerSettings, rate: int | None, channels: int, line: bool
+) -> Cancellers:
     """`line`: there is no reference. The textbook algorithms stay as the textbook has them."""
     if line and settings.algorithm == "kalman" and rate and rate >= limits.MIN_RATE:
         return _HumFirst(settings, rate, channels)

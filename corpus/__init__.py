@@ -1,1 +1,0 @@
-"""Gathers the default model's training data. It is not part of the installed package."""

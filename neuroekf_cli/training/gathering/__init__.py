@@ -1,0 +1,1 @@
+"""Fetches and screens the public recordings that the shipped models are trained on."""
