@@ -92,6 +92,12 @@ from neuroekf_cli.cli.options import PATH
 @click.option(
     "--cache", type=PATH, metavar="DIR", help="Keep the decoded audio here, for the next run."
 )
+@click.option(
+    "--wav2vec",
+    type=PATH,
+    metavar="FILE",
+    help="wav2vec 2.0's model.safetensors. Its features join the loss, for a cleaner voice.",
+)
 @options.seed
 @options.common(plot="the validation scores")
 def command(

@@ -44,6 +44,7 @@ class Recipe:
     seed: int
     fuse: bool
     cache: Path | None
+    wav2vec: Path | None
 
 
 def _start(name: str) -> ModelFile | None:
@@ -60,10 +61,13 @@ def _start(name: str) -> ModelFile | None:
 
 def _plan(recipe: Recipe, start: ModelFile | None) -> Plan:
     from neuroekf_cli.training.device import chosen_device
+    from neuroekf_cli.training.phonetic import PhoneticLoss
 
     architecture = recipe.architecture or (spec_of(start) if start else GUIDE_2).architecture
     if architecture not in SPECS:
         raise NeuroEKFError(f"--architecture {architecture}: choose one of {', '.join(SPECS)}.")
+    if recipe.wav2vec:
+        PhoneticLoss(recipe.wav2vec)  # Checks the file, before hours of audio are decoded.
     return Plan(
         architecture,
         recipe.steps,
@@ -74,6 +78,7 @@ def _plan(recipe: Recipe, start: ModelFile | None) -> Plan:
         recipe.seed,
         recipe.fuse,
         chosen_device(recipe.device),
+        recipe.wav2vec,
     )
 
 
@@ -102,7 +107,7 @@ def train(
     if apart:
         refuse_overlap(recordings, apart)
     own = None if recipe.start in (SCRATCH, *_SHIPPED) else Path(recipe.start)
-    inputs = [own, *recordings.files, *(apart.files if apart else [])]
+    inputs = [own, recipe.wav2vec, *recordings.files, *(apart.files if apart else [])]
     atomic.check_outputs([output, plot], inputs, overwrite)
     start = _start(recipe.start)
     plan = _plan(recipe, start)

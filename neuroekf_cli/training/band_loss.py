@@ -39,7 +39,7 @@ def treble_loss(gain: Tensor, powers: Tensor) -> Tensor:
     return (
         0.3 * (spectral * weight).mean()
         + 0.002 * decibels(spectral, 0.01 * _compressed(noisy) ** 2 + 1e-4).mean()
-        + 0.008 * decibels(waveform, 1e-3 * noisy + 3e-5).mean()
+        + 0.03 * decibels(waveform, 1e-3 * noisy + 3e-5).mean()
         + 0.0012 * decibels(voice - kept, kept + 0.02 * noisy + 3e-5).mean()
     )
 
@@ -49,7 +49,7 @@ def pause_loss(gain: Tensor, powers: Tensor) -> Tensor:
     frames, batch, bands = gain.shape
     noisy, voice = powers[:2, :, :, :bands].reshape(2, frames, batch, -1, 32).sum(-1)
     leak = relu(gain - _SILENT).square().reshape(frames, batch, -1, 32).mean(-1)
-    return 0.15 * (leak * ((voice < 0.003 * noisy) & (noisy > 1e-4))).mean()
+    return 0.3 * (leak * ((voice < 0.003 * noisy) & (noisy > 1e-4))).mean()
 
 
 def dry_loss(gain: Tensor, powers: Tensor) -> Tensor:

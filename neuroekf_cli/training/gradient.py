@@ -14,20 +14,26 @@ from torch import Tensor
 
 from neuroekf_cli.training.batch import Batch
 from neuroekf_cli.training.model import Enhancer
+from neuroekf_cli.training.phonetic import PhoneticLoss
 
 # Times the median clip's norm. A causal guide errs more often, and must learn from those clips.
 _MOST, _MOST_IF_CAUSAL = 2, 4
+_PHONETIC_WEIGHT = 1.2
 
 
 def _flat(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.flatten().float() for part in parts])
 
 
-def balanced(model: Enhancer, batch: Batch, filtered: bool) -> tuple[float, Tensor]:
+def balanced(
+    model: Enhancer, batch: Batch, filtered: bool, phonetic: PhoneticLoss | None = None
+) -> tuple[float, Tensor]:
     """The loss, and one vector for all of `model.parameters()`."""
     clips = [model.guided(features.contiguous()) for features in batch.features.split(1, 1)]
     joined = [torch.cat(parts, 1).detach().requires_grad_() for parts in zip(*clips, strict=True)]
-    loss = model.judged(joined, batch, filtered)[0]
+    loss, estimate, voice = model.judged(joined, batch, filtered)
+    if phonetic:
+        loss = loss + _PHONETIC_WEIGHT * phonetic(estimate, voice)
     wanted = [*joined, *model.filter.parameters()]
     slopes = torch.autograd.grad(loss, wanted, materialize_grads=True)
     weights, each = list(model.guide.parameters()), []

@@ -126,8 +126,9 @@ class Loss(nn.Module):
         frames = ours.shape[1] // 24 * 24
         return (
             spectral.mean()
+            + 1.5 * relu(ours_c - theirs_c).square().mean()  # Listeners mind noise that is left.
             + 0.008 * snr.mean()
-            + 0.05 * _erased(ours, theirs)
+            + 0.12 * _erased(ours, theirs)
             + 0.04 * self.disturbance(ours, theirs).mean()
             + 0.25 * self._unintelligibility(ours[:, :frames], theirs[:, :frames])
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from neuroekf_cli.networks.spec import SPECS, Spec
 
@@ -18,6 +19,7 @@ class Plan:
     seed: int = 0
     fuse: bool = False
     device: str = "cpu"
+    wav2vec: Path | None = None  # Its features join the loss.
 
     @property
     def spec(self) -> Spec:

@@ -66,6 +66,7 @@ class Session:
     def _save_model(self) -> None:
         trainer = self.trainer
         recipe = asdict(trainer.plan) | {"steps": trainer.steps, "started_from": self._origin}
+        recipe["wav2vec"] = bool(trainer.plan.wav2vec)  # A model that is shared tells no paths.
         spec = trainer.plan.spec
         header = {"structure": spec.structure, "rate": LOW_RATE, "scale": 1.0, "training": recipe}
         header["spec"] = spec.header()

@@ -18,6 +18,7 @@ from neuroekf_cli.training.corpus import Corpus
 from neuroekf_cli.training.gradient import balanced
 from neuroekf_cli.training.mixer import Mixer
 from neuroekf_cli.training.model import Enhancer
+from neuroekf_cli.training.phonetic import PhoneticLoss
 from neuroekf_cli.training.plan import Plan
 
 _GRACE_SECONDS = 10
@@ -57,8 +58,11 @@ def _work(
         Mixer(corpus, plan.spec.causal, _ISOLATED * plan.spec.isolates),
     )
     model = Enhancer(plan.spec, corpus.has_treble).to(device)
+    phonetic = PhoneticLoss(plan.wav2vec).to(device) if plan.wav2vec else None
     if device.type == "cpu" and torch.cpu.get_capabilities().get("avx512_bf16"):
         model.guide.bfloat16()
+        if phonetic:
+            phonetic.later.bfloat16()
     if fused := plan.fuse:
         model.speed_up()
     with suppress(EOFError, ConnectionError):
@@ -71,13 +75,13 @@ def _work(
                 for own, shared in zip(model.parameters(), weights, strict=True):
                     own.copy_(shared)
             try:
-                loss, found = balanced(model, batch, filtered)
+                loss, found = balanced(model, batch, filtered, phonetic)
             except RuntimeError:  # The compiler has many kinds. Any other will come again.
                 if not fused:
                     raise
                 fused = False
                 torch.compiler.set_stance("force_eager")
-                loss, found = balanced(model, batch, filtered)
+                loss, found = balanced(model, batch, filtered, phonetic)
             gradient.copy_(found)
             pipe.send((loss, fused))
     _leave()

@@ -1,4 +1,4 @@
-"""The matrix that docs/formats.md claims. ffmpeg makes each input and reads each output."""
+"""The matrix of docs/reference/formats.md. ffmpeg makes each input and reads each output."""
 
 import struct
 from pathlib import Path

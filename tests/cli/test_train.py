@@ -306,3 +306,51 @@ def test_missing_extras_name_the_way_out(cli, monkeypatch):
     cli.refuses(
         "enhance noisy.wav --scheduler tcp://127.0.0.1:1", saying="pip install '.[cluster]'"
     )
+
+
+def small_wav2vec(path, kernels=(10, 3, 3, 3, 3, 2, 2), width=8):
+    """Random weights under wav2vec 2.0's names. They are returned without the common prefix."""
+    import torch
+    from safetensors.torch import save_file
+
+    torch.manual_seed(0)
+    made = {f"0.layer_norm.{name}": torch.rand(width) for name in ("weight", "bias")}
+    for layer, kernel in enumerate(kernels):
+        made[f"{layer}.conv.weight"] = 0.4 * torch.randn(width, width if layer else 1, kernel)
+    save_file({f"wav2vec2.feature_extractor.conv_layers.{k}": v for k, v in made.items()}, path)
+    return made
+
+
+@needs("safetensors")
+def test_the_phonetic_features_are_those_of_plain_convolutions(tmp_path):
+    import torch
+    from torch.nn.functional import conv1d, gelu
+
+    from neuroekf_cli.training.phonetic import PhoneticLoss
+
+    made = small_wav2vec(tmp_path / "w.safetensors")
+    loss = PhoneticLoss(tmp_path / "w.safetensors")
+    clean, noisy = (torch.tensor(10 * sample(n)[None, :48000]).float() for n in ("clean", "noisy"))
+    x = conv1d(clean[:, None], made["0.conv.weight"], stride=5)
+    x = x * torch.rsqrt(1.05 * x.square().mean(-1, keepdim=True) + 1e-5)
+    x = gelu(x * made["0.layer_norm.weight"][:, None] + made["0.layer_norm.bias"][:, None])
+    for layer in range(1, 7):
+        x = gelu(conv1d(x, made[f"{layer}.conv.weight"], stride=2))
+    ours = loss.features(clean, loss._scale(clean))
+    torch.testing.assert_close(ours, x.mT, rtol=1e-3, atol=1e-3 * float(x.std()))
+    assert loss(clean, clean) == 0 < loss((clean + noisy) / 2, clean) < loss(noisy, clean)
+
+
+@needs("safetensors")
+def test_wav2vec_changes_what_is_learned_and_a_wrong_file_is_refused(cli, noise):
+    small_wav2vec("w.safetensors")
+    small_wav2vec("other.safetensors", kernels=(10, 3, 3, 3, 3, 2, 5))
+    for name, saying in ("clean.wav", "cannot read"), ("none", "cannot read"):
+        cli.refuses(TRAIN, "--wav2vec", name, saying=saying)
+    cli.refuses(TRAIN, "--wav2vec", "other.safetensors", saying="not those of wav2vec")
+    brief = f"train --speech clean.wav --noise noise --jobs 1 --steps 1 --start {FIRST_GUIDE}"
+    cli(f"{brief} -o plain.npz")
+    cli(f"{brief} -o heard.npz --wav2vec w.safetensors")
+    plain, heard = weights("plain.npz"), weights("heard.npz")
+    assert any((plain[name] != heard[name]).any() for name in plain)
+    assert model_file.load(Path("heard.npz")).header["training"]["wav2vec"] is True

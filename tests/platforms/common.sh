@@ -7,7 +7,7 @@ out=$(cd "$1" && pwd)
 require() {
     for program; do
         command -v "$program" >/dev/null ||
-            { echo "$program is missing. See docs/platforms.md." >&2; exit 1; }
+            { echo "$program is missing. See docs/reference/platforms.md." >&2; exit 1; }
     done
 }
 

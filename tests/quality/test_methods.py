@@ -1,4 +1,4 @@
-"""Floors just under the table of all methods in docs/benchmark.md."""
+"""Floors just under the table of all methods in docs/reference/figures.md."""
 
 from functools import cache
 

@@ -1,4 +1,4 @@
-"""Floors under the figures in docs/benchmark.md, mostly on a part of the recordings."""
+"""Floors under docs/reference/figures.md, mostly on a part of the recordings."""
 
 import numpy as np
 import pytest
