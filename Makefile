@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# The release that the recipe was run with. See docs/model-card.md for a CPU-only build.
+# The release that the recipe was run with. See docs/development/training.md for a CPU-only build.
 TORCH ?= torch==2.13.0
 DATA ?= ../shared/data/dev
 PAIRS ?= $(addprefix $(DATA)/,vbdemand48 real48 vbdemand dns2020 real scenes)
 PEERS ?= .venv-peers
+PARALLEL ?= --numprocesses auto --maxprocesses 8 --dist worksteal
 
 .PHONY: demo check test oldest microphone lint smoke test-windows test-arm thesis lab batch bench figures
 
@@ -16,10 +17,10 @@ demo: $(VENV)/core
 	@echo "Open out/demo/report.html to listen."
 
 check: lint
-	$(BIN)/pytest --quick
+	$(BIN)/pytest $(PARALLEL) --quick
 
 test: $(VENV)/dev
-	$(BIN)/pytest
+	$(BIN)/pytest $(PARALLEL)
 
 # The train extra comes last, since it needs a newer onnx than the mos extra allows.
 oldest:
@@ -40,7 +41,7 @@ lint: $(VENV)/dev
 smoke: $(VENV)/dev
 	PATH="$(abspath $(BIN)):$$PATH" bash tests/smoke.sh out/smoke
 
-# The smoke test under Wine and under QEMU. See docs/platforms.md for what they need.
+# The smoke test under Wine and under QEMU. See docs/reference/platforms.md for what they need.
 test-windows test-arm: test-%:
 	bash tests/platforms/$*.sh out/$*
 

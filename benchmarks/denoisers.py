@@ -233,7 +233,7 @@ def main(arguments, work):
     made = tables.make(rows, rates)
     print(*made, tables.defeats(rows, rates, PEERS), sep="\n\n")
     if arguments.write_docs:
-        tables.write_into([ROOT / "README.md", ROOT / "docs" / "benchmark.md"], made)
+        tables.write_into([ROOT / "README.md", ROOT / "docs/reference/figures.md"], made)
     if arguments.hour:
         bench.hour(folders[0])
 

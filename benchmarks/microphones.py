@@ -1,4 +1,4 @@
-"""The figures of docs/microphones.md, from the corpus's held-out voices and measured rooms."""
+"""The figures on several microphones, from the corpus's held-out voices and measured rooms."""
 
 import argparse
 import itertools

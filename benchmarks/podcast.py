@@ -1,4 +1,4 @@
-"""The figures and the picture of docs/publish.md."""
+"""The figures of the podcast preset, and the README's picture."""
 
 import argparse
 import tempfile

@@ -1,4 +1,4 @@
-"""The tables of docs/repair.md: each repair stage beside its peers, on the voices in ../shared.
+"""Declipping, declicking and dereverberation beside their peers, on the development voices.
 
 Usage: python -m benchmarks.repair [clipping] [clicks] [undamaged] [rooms] [speed]
 """

@@ -1,4 +1,4 @@
-"""The figures of docs/repair.md on hum, gaps, pops, sibilants, tone, odd clipping and trimming.
+"""The figures on hum, gaps, pops, sibilants, tone, odd clipping and trimming.
 
 Usage: python -m benchmarks.restoration FAULTS [hum] [gaps] [clipping] [pops] [sibilants]
        [tone] [undamaged] [opinion] [trim] [speed] [--dev FOLDER] [--environment FOLDER]

@@ -1,4 +1,4 @@
-"""The figures of docs/scene.md: python -m benchmarks.scene VALIDATION [SONGS]
+"""The figures of the scene analysis: python -m benchmarks.scene VALIDATION [SONGS]
 
 VALIDATION is the held-out part of a gathered corpus. SONGS is a folder of songs with vocals.
 """

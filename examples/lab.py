@@ -1,4 +1,4 @@
-"""The laboratory manual's five exercises, on generated data. docs/lab.md walks through them.
+"""The laboratory manual's five exercises, on generated data. See docs/guide/thesis.md.
 
 Usage: python -m examples.lab OUTPUT_FOLDER
 """

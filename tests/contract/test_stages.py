@@ -128,6 +128,7 @@ def test_memory_does_not_grow_with_length(options):
 
     chain = assemble(checked_request(**options), Format(8000, 1), RunConditions()).chain
     enhance(block, 8000, **options)  # Compiling is slow while it is traced.
+    gc.freeze()  # Or each collection would walk all that earlier tests have imported.
     tracemalloc.start()
     try:
         given = sum(map(len, chain.run(blocks())))
@@ -135,4 +136,5 @@ def test_memory_does_not_grow_with_length(options):
         assert given == 24 * len(block) - round(8000 * cut)
     finally:
         tracemalloc.stop()
+        gc.unfreeze()
     assert max(held[-4:]) < max(held[12:16]) + 1e6
