@@ -74,6 +74,7 @@ bench: $(VENV)/dev
 figures: $(VENV)/dev
 	$(BIN)/python -m benchmarks.figures
 	$(BIN)/python -m benchmarks.sounds
+	$(BIN)/python -m benchmarks.restoration
 	$(BIN)/python -m benchmarks.live
 	$(BIN)/python -m benchmarks.scale
 

@@ -1,16 +1,15 @@
 """The figures on hum, gaps, pops, sibilants, tone, odd clipping and trimming.
 
-Usage: python -m benchmarks.restoration FAULTS [hum] [gaps] [clipping] [pops] [sibilants]
-       [tone] [undamaged] [opinion] [trim] [speed] [--dev FOLDER] [--environment FOLDER]
+Usage: python -m benchmarks.restoration [hum] [gaps] [clipping] [pops] [sibilants]
+       [tone] [undamaged] [opinion] [trim] [--dev FOLDER]
 
-FAULTS is the folder that ../shared/faults/make_inputs.py writes. `opinion` needs distillmos.
+`opinion` needs distillmos.
 """
 
 import argparse
 import subprocess
-import tempfile
-import time
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +20,8 @@ from scipy.ndimage import binary_opening
 
 from benchmarks.listeners import distill_mos
 from neuroekf_cli import NeuroEKFWarning, Stream, enhance
-from tests.measure import measure
-from tests.quality.damage import bass, filtered, sibilance, spectral_distance, without_hum
+from tests.quality import damage
+from tests.quality.damage import bass, filtered, sibilance, spectral_distance
 from tests.support import DEV, decibels, white
 
 RATE = 48000
@@ -33,12 +32,29 @@ def read(path, rate=RATE):
     return soxr.resample(samples[:, 0], own, rate) if own != rate else samples[:, 0]
 
 
-def fault(name):
-    return read(args.faults / f"{name}.wav")
-
-
 def clips(*folders, rate=RATE):
     return {p.stem: read(p, rate) for f in folders for p in sorted((args.dev / f).rglob("*.flac"))}
+
+
+@cache
+def talk():
+    """Unbroken studio speech, by several voices at one level."""
+    voices = [x for name, x in clips("fullband").items() if name.startswith("p")]
+    voices = [filtered(x, RATE, "high", 70, 4) for x in voices]
+    return np.concatenate([0.05 * x / x.std() for x in voices])[: 32 * RATE]
+
+
+def in_hiss(x, db_under=30):
+    hiss = filtered(white(x, 1), RATE, "low", 1000)
+    return x + hiss * x.std() / hiss.std() * 10 ** (-db_under / 20)
+
+
+def with_gaps(x):
+    """Three in 2 s, of 20, 40 and 60 ms."""
+    x = x.copy()
+    for number, start in enumerate(range(RATE, len(x) - RATE, 2 * RATE // 3)):
+        x[start : start + (1 + number % 3) * RATE // 50] = 0
+    return x
 
 
 def alone(x, stage, rate=RATE):
@@ -58,12 +74,12 @@ def show(name, *figures):
 
 
 def hum():
-    clean = fault("talk-clean")
+    clean = talk()
     show("PESQ: --no-dehum, default")
-    for name in "hum", "hum-drift":
-        show(name, *(quality(clean, enhance(fault(name), RATE, dehum=d)) for d in (False, None)))
-    floor = (fault("talk") - clean) * 10 ** (-6 / 20)  # The same pink noise, at the hum's level.
-    show("the same with no hum", quality(clean, enhance(clean + floor, RATE)))
+    for name, drift in ("steady", 0), ("drifting", 0.005):
+        noisy = in_hiss(clean) + damage.buzz(clean, RATE, drift=drift)
+        show(name, *(quality(clean, enhance(noisy, RATE, dehum=d)) for d in (False, None)))
+    show("the same with no hum", quality(clean, enhance(in_hiss(clean), RATE)))
     for name, real in clips("hum").items():
         voice = clean[: len(real)]
         noisy = voice + real * voice.std() / real.std() / 4
@@ -74,7 +90,7 @@ def gaps():
     show("PESQ: input, --fill-gaps, denoised, both")
     loss = clips("loss", rate=16000)
     for name, clean, x, rate in (
-        ("gaps", fault("talk-clean"), fault("gaps"), RATE),
+        ("gaps", talk(), with_gaps(in_hiss(talk())), RATE),
         ("loss", loss["clean"], loss["lossy"], 16000),
     ):
         denoised = (enhance(x, rate, fill_gaps=fills) for fills in (False, True))
@@ -83,13 +99,15 @@ def gaps():
 
 def clipping():
     show("SDR: input, --declip")
-    for name in "analogue", "wrapped":
-        clean, x = fault(f"{name}-clean"), fault(name)
+    tilted = [filtered(x, RATE, "high", 20) for x in damage.clip(talk(), 0.02)]
+    loud = damage.clip(talk(), 0.005)[0]
+    wrapped = loud, (np.round(loud * 2**15) / 2**15 + 1) % 2 - 1
+    for name, (clean, x) in ("tilted", tilted), ("wrapped", wrapped):
         show(name, sdr(clean, x), sdr(clean, alone(x, "declip")))
 
 
 def pops():
-    clean, x = fault("talk-clean"), fault("pops")
+    clean, x = talk(), damage.with_pops(talk(), RATE)
     errors = (bass(y - clean, RATE) for y in (x, alone(x, "depop")))
     show("pops: the error below 150 Hz falls by", decibels(*errors))
 
@@ -101,7 +119,7 @@ def deesser(x, strength):
 
 
 def sibilants():
-    clean, x, frame = fault("talk-clean"), fault("harsh"), RATE // 50
+    clean, x, frame = talk(), talk() + 3 * sibilance(talk(), RATE), RATE // 50
 
     def frames(y):
         return y[: len(y) // frame * frame].reshape(-1, frame)
@@ -116,14 +134,14 @@ def sibilants():
 
 
 def tone():
-    clean, x = fault("talk-clean"), fault("dull")
+    clean, x = talk(), in_hiss(filtered(talk(), RATE, "low", 2500), 40)
     versions = x, alone(x, "tone"), enhance(x, RATE, tone=True)
     distances = (spectral_distance(y, clean, RATE) for y in versions)
     show("dull: distance of input, --tone, denoised too", *distances)
 
 
 def undamaged():
-    voices = {"talk": fault("talk-clean"), **clips("fullband", "voices")}
+    voices = {"talk": talk(), **clips("fullband", "voices")}
     show(f"of {len(voices)} clips: unchanged, least SDR; least from 70 Hz up")
     for stage in "dehum", "fill_gaps", "depop", "declip":
         found = {name: sdr(x, alone(x, stage)) for name, x in voices.items()}
@@ -179,40 +197,11 @@ def trim():
     show("seconds left at an end: least, median, most", *np.quantile(rows, [0, 0.5, 1]))
 
 
-def speed():
-    talk, buzzing = fault("talk"), fault("hum")
-    jobs = {
-        "default": lambda: enhance(talk, RATE),
-        "looking for hum": lambda: without_hum(talk[:, None], RATE),
-        "removing it": lambda: without_hum(buzzing[:, None], RATE),
-        "podcast": lambda: enhance(talk, RATE, preset="podcast"),
-        "podcast without --dehum, --fill-gaps, --depop and --deess": lambda: enhance(
-            talk, RATE, preset="podcast", dehum=False, fill_gaps=False, depop=False, deess=False
-        ),
-    }
-    show("CPU milliseconds for a second of audio")
-    for name, job in jobs.items():
-        times = []
-        for _ in range(3):
-            began = time.process_time()
-            job()
-            times.append(time.process_time() - began)
-        show(name, 1000 * min(times) * RATE / len(talk))
-    command, costs = [args.environment / "bin" / "python", Path(__file__).with_name("peers.py")], []
-    with tempfile.TemporaryDirectory() as folder:
-        for samples in talk[: 2 * RATE], talk:  # The difference leaves its start-up out.
-            sf.write(path := Path(folder, "in.wav"), samples, RATE, "FLOAT")
-            costs.append(measure([*command, "deepfilternet3", folder, path]).cpu)
-    show("DeepFilterNet3", 1000 * (costs[1] - costs[0]) / (len(talk) / RATE - 2))
-
-
 if __name__ == "__main__":
-    parts = hum, gaps, clipping, pops, sibilants, tone, undamaged, opinion, trim, speed
+    parts = hum, gaps, clipping, pops, sibilants, tone, undamaged, opinion, trim
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("faults", type=Path)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--dev", type=Path, default=DEV)
-    parser.add_argument("--environment", type=Path, default=".venv-peers", help="with the peers")
     args = parser.parse_args()
     warnings.simplefilter("ignore", NeuroEKFWarning)
     for part in parts:
