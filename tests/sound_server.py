@@ -83,7 +83,8 @@ class Server:
         So the delay includes that of a call's recorder and player, here a loopback of 20 ms.
         """
         sf.write(self.folder / "played.wav", samples, RATE, "FLOAT")
-        ear = ["source=neuroekf", "sink=ear", "latency_msec=20", "adjust_time=0"]
+        # In stereo, PipeWire's loopback would come out 3 dB louder.
+        ear = ["source=neuroekf", "sink=ear", "channels=1", "latency_msec=20", "adjust_time=0"]
         loop = self.pactl("load-module", "module-loopback", *ear).strip()
         raw = ["--raw", "--format=float32le", f"--rate={RATE}", "--latency-msec=20"]
         with (self.folder / "heard").open("wb") as heard:

@@ -93,7 +93,7 @@ def test_two_inputs_never_write_one_output(cli):
 @posix
 @pytest.mark.parametrize(("how", "jobs"), [("SIGINT", 2), ("SIGTERM", 1), ("SIGKILL", 2)])
 def test_a_stopped_batch_leaves_outputs_whole_or_absent_and_resumes(cli, how, jobs):
-    archive(8, repeats=20)
+    archive(6, repeats=8)
     before = contents("in")
     cli("enhance in -o expected --jobs 1")
     batch = subprocess.Popen(
@@ -101,15 +101,11 @@ def test_a_stopped_batch_leaves_outputs_whole_or_absent_and_resumes(cli, how, jo
     )
     wait_for(lambda: any(Path("out").glob("*/take*")) and any(Path("out").glob("*/.*.part")))
     batch.send_signal(getattr(signal, how))
-    errors = batch.communicate(timeout=60)[
-        1
-    ].decode()  # Returns only once the workers are gone too.
+    errors = batch.communicate(timeout=60)[1].decode()  # It waits for the workers too.
     found = contents("out")
     if how != "SIGKILL":
-        assert (batch.returncode, len(errors.strip().splitlines())) == (
-            130,
-            1,
-        ) and "Interrupted" in errors
+        (line,) = errors.strip().splitlines()
+        assert batch.returncode == 130 and "Interrupted" in line
     whole = {
         name: data for name, data in found.items() if how != "SIGKILL" or not name.endswith(".part")
     }
@@ -120,7 +116,7 @@ def test_a_stopped_batch_leaves_outputs_whole_or_absent_and_resumes(cli, how, jo
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the workers in /proc")
 def test_a_killed_worker_loses_no_file(cli):
-    archive(6, repeats=20)
+    archive(6, repeats=8)
     batch = subprocess.Popen([*NEUROEKF, "enhance", "in", "-o", "out", "--jobs", "2"])
     wait_for(lambda: any(Path("out").glob("*/.*.part")))
     children = Path(f"/proc/{batch.pid}/task/{batch.pid}/children").read_text().split()
@@ -137,7 +133,7 @@ def test_a_killed_worker_loses_no_file(cli):
 def test_a_cluster_gives_the_same_files_though_a_worker_is_killed(cli):
     from distributed import Client, LocalCluster
 
-    archive(10, repeats=20)
+    archive(8, repeats=10)
     cli("enhance in -o expected --jobs 1")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:

@@ -130,9 +130,11 @@ def test_windows_reports_a_closed_pipe_as_an_invalid_argument(monkeypatch):
     ("lost", "saying"), [("workers", "had no workers"), ("scheduler", "was lost")]
 )
 def test_a_cluster_that_goes_away_ends_the_run(cli, monkeypatch, lost, saying):
+    import dask
     from distributed import LocalCluster
 
     monkeypatch.setattr(executors, "PATIENCE_SECONDS", 2)
+    monkeypatch.setitem(dask.config.get("distributed.comm.timeouts"), "connect", "2s")
     recordings("in/a.wav", "in/b.wav")
     settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
     with LocalCluster(n_workers=0, processes=False, **settings) as cluster:

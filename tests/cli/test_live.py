@@ -94,7 +94,7 @@ def test_the_virtual_microphone_is_denoised_and_goes_with_ctrl_c(server):
         [np.quantile(levels[levels > 0], share) for levels in map(frame_rms, (virtual, real))]
         for share in (0.1, 0.9)
     )
-    assert decibels(*quiet) < -10 and abs(decibels(*loud)) < 3
+    assert decibels(*quiet) < -10 and abs(decibels(*loud)) < 2
 
 
 def frame_rms(samples):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
-from scipy.signal import correlate
+from scipy.signal import butter, correlate, sosfilt
 
 from neuroekf_cli.jobs.report import companions, enhanced
 from neuroekf_cli.jobs.report.recorder import Recorder
@@ -192,6 +192,11 @@ def heard_from(own, browser, keys):
             recorder.terminate()
 
 
+def middle(samples):
+    """Without the pitch, which repeats, and the top, which the browser's resampling shifts."""
+    return sosfilt(butter(2, [3000, 10000], "band", fs=48000, output="sos"), samples)
+
+
 @pytest.mark.slow
 @needs_ffmpeg
 @sound_server.needs_server("pulseaudio")
@@ -217,13 +222,13 @@ def test_what_the_browser_plays_after_a_seek_is_in_step(cli, source):
             for key, truth in truths.items():
                 for second in (12, 26):
                     # Within two seconds, since the speech repeats.
-                    near = np.diff(truth[(second - 2) * 48000 : (second + 2) * 48000])
+                    near = middle(truth[(second - 2) * 48000 : (second + 2) * 48000])
                     # On a busy machine the sound server can tear a recording, so it gets three
                     # tries. Each needs a link of its own, or the page would not seek again.
                     for half in (".5", ".50", ".500"):
                         chrome.get(f"{Path('r.html').resolve().as_uri()}#file-0@{second}{half}")
                         until(chrome, f"at == {second}")
-                        heard = np.diff(heard_from(own, chrome, f"{key} "))
+                        heard = middle(heard_from(own, chrome, f"{key} "))
                         press(chrome, " ")
                         norms = correlate(near**2, np.ones(len(heard)), "valid") * (heard @ heard)
                         likeness = correlate(near, heard, "valid") / np.sqrt(norms)
