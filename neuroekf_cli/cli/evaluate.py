@@ -9,7 +9,7 @@ import click
 from neuroekf_cli import limits
 from neuroekf_cli.cli import options, output
 
-_DIGITS = {"bandwidth": 0, "clipped_share": 5}  # Where three will not do.
+_DIGITS = {"bandwidth": 0, "clipped_share": 5, "rate": 0, "channels": 0}  # The others get three.
 
 
 def _table(result: dict[str, Any], keys: list[str]) -> list[str]:

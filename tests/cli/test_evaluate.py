@@ -176,3 +176,8 @@ def test_a_series_near_the_smallest_floats(cli):
     np.savetxt("other.txt", 1.1e-200 * series)
     file = cli.json("evaluate --clean clean.txt --enhanced other.txt")["files"][0]
     assert file["snr"] == pytest.approx(20) and "no sample rate" in file["reasons"]["stoi"]
+
+
+def test_the_table_gives_rates_and_channels_as_whole_numbers(cli):
+    lines = cli("evaluate --no-dnsmos --noisy noisy.wav --enhanced clean.wav").out.splitlines()
+    assert [line.split()[-2:] for line in lines if "16000" in line] == [["16000", "1"]] * 2
