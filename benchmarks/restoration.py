@@ -49,14 +49,6 @@ def in_hiss(x, db_under=30):
     return x + hiss * x.std() / hiss.std() * 10 ** (-db_under / 20)
 
 
-def with_gaps(x):
-    """Three in 2 s, of 20, 40 and 60 ms."""
-    x = x.copy()
-    for number, start in enumerate(range(RATE, len(x) - RATE, 2 * RATE // 3)):
-        x[start : start + (1 + number % 3) * RATE // 50] = 0
-    return x
-
-
 def alone(x, stage, rate=RATE):
     return enhance(x, rate, max_reduction=0, **{stage: True})
 
@@ -90,7 +82,7 @@ def gaps():
     show("PESQ: input, --fill-gaps, denoised, both")
     loss = clips("loss", rate=16000)
     for name, clean, x, rate in (
-        ("gaps", talk(), with_gaps(in_hiss(talk())), RATE),
+        ("gaps", talk(), damage.with_gaps(in_hiss(talk()), RATE), RATE),
         ("loss", loss["clean"], loss["lossy"], 16000),
     ):
         denoised = (enhance(x, rate, fill_gaps=fills) for fills in (False, True))

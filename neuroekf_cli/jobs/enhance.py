@@ -104,12 +104,8 @@ def _conditions(
 def recorder_for(
     route: Route, treatment: Treatment, rate: int, output_rate: int
 ) -> Recorder | None:
-    offset = treatment.preview[0] if treatment.preview else 0.0
-    return (
-        Recorder(treatment.report, route.number, rate, output_rate, offset)
-        if treatment.report
-        else None
-    )
+    page = treatment.report
+    return Recorder(page, route.number, rate, output_rate, treatment.start) if page else None
 
 
 def enhance_recording(
@@ -157,7 +153,7 @@ def enhance_recording(
                 _announce_delays(request, chain)
                 warm_up(assemble(replace(request, spare=()), taken, spare).chain)
 
-        start = round(treatment.preview[0] * info.rate) if treatment.preview else None
+        start = round(treatment.start * info.rate) if treatment.preview else None
         relevelled = any(
             name in chain.stages for name in (*FINISHING[1:], "headroom", "limiter", "mono")
         )

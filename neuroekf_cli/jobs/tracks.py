@@ -116,7 +116,7 @@ class _Output:
 
     def _start(self, treatment: Treatment) -> int | None:
         """The input's frame at which the output begins, if that is not the first."""
-        seconds = (treatment.preview[0] if treatment.preview else 0) - self.late
+        seconds = treatment.start - self.late
         code = _time_code(self.info)
         seconds = seconds if code is None else max(seconds, -code)
         return round(seconds * self.info.rate) if treatment.preview or self.late else None
@@ -137,12 +137,9 @@ class _Output:
         )
         write, own = stack.enter_context(sink), self.encoding.rate
         resample = None if own == rate else Resample(Format(rate, self.info.channels), own)
-        left = max(
-            1, round((self.seconds - (treatment.preview[0] if treatment.preview else 0)) * own)
-        )
-        left = (
-            sys.maxsize if treatment.request.mixdown else left
-        )  # A track ends where its input did.
+        # A track ends where its input did.
+        left = max(1, round((self.seconds - treatment.start) * own))
+        left = sys.maxsize if treatment.request.mixdown else left
 
         def take(block: np.ndarray | None) -> None:
             nonlocal left
@@ -236,12 +233,12 @@ def enhance_tracks(
                 take(block)
         for take in takers:
             take(None)
-        cut = cuts.made_by(episode.chain, treatment.preview[0] if treatment.preview else 0)
+        cut = cuts.made_by(episode.chain, treatment.start)
         for output in outputs:
             own = ((max(0, start - output.late), end - output.late) for start, end in cut)
             output.cut += [(start, end) for start, end in own if end > start]
         if recorder:
-            start = round(treatment.preview[0] * rate) if treatment.preview else 0
+            start = round(treatment.start * rate)
             for block in between(recording.blocks(), start, start + episode.frames):
                 parts = (block[:, columns] for columns in recording.columns)
                 recorder.original(reduce(np.add, parts) if request.mixdown else block)

@@ -63,6 +63,11 @@ class Treatment:
     tracks: tuple[int, ...] = ()  # Of a video's audio tracks, from 1.
     report: Path | None = None
 
+    @property
+    def start(self) -> float:
+        """The second of the input at which the output begins."""
+        return self.preview[0] if self.preview else 0.0
+
     def subtype_of(self, route: Route) -> str | None:
         """A preset's gives way to a format that the user has named and that cannot hold it."""
         holds_pcm = (route.kind or extension(route.output) or "wav") in PCM_KINDS

@@ -45,9 +45,7 @@ class Step:
     summary: str
     module: str  # In `stages/`. Its `create(blueprint)` makes the stage.
     outcome: str  # For the command's summary, filled in from the stage's report.
-    settings: type[StageSettings] = (
-        StageSettings  # The flag's value is its first field, if it has any.
-    )
+    settings: type[StageSettings] = StageSettings  # The flag's value is its first field, if any.
     guided: bool = False  # It listens to the guide, which it finds as `blueprint.model`.
     each_microphone: bool = False  # With `--separate-channels` it takes one channel at a time.
     lifts_peaks: bool = False  # Past full scale, where an integer format would clip them.

@@ -71,6 +71,14 @@ def buzz(like, rate, hertz=50, drift=0.0, db=-12, orders=range(1, 61)):
     return hum * (like.std() / hum.std() * 10 ** (db / 20))
 
 
+def with_gaps(x, rate):
+    """Three in 2 s, of 20, 40 and 60 ms."""
+    lost = x.copy()
+    for number, first in enumerate(range(rate // 2, len(x) - 2 * rate // 5, 2 * rate // 3)):
+        lost[first : first + rate // 50 * (1 + number % 3)] = 0
+    return lost
+
+
 def with_pops(clean, rate, hertz=70):
     """A thump at a word's onset every 2 s."""
     popped, time = clean.copy(), np.arange(rate // 11) / rate

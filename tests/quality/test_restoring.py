@@ -114,10 +114,7 @@ def test_undamaged_sound_is_not_changed(name, x):
 
 def lossy(rate=RATE):
     clean = talk(5, rate) + white(talk(5, rate), 3e-4)
-    lost = clean.copy()
-    for number, first in enumerate(range(rate // 2, 23 * rate // 5, 2 * rate // 3)):
-        lost[first : first + rate // 50 * (1 + number % 3)] = 0
-    return clean, lost
+    return clean, damage.with_gaps(clean, rate)
 
 
 @pytest.mark.parametrize("rate", [8000, 48000])

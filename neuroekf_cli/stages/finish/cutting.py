@@ -39,16 +39,11 @@ class Cutting(Stage):
     measures = True
 
     def __init__(self, blueprint: Blueprint) -> None:
-        self._rate, self._channels, self._scene = (
-            blueprint.rate,
-            blueprint.channels,
-            blueprint.scene,
-        )
+        self._rate, self._channels = blueprint.rate, blueprint.channels
+        self._scene = blueprint.scene
         fade = round(_FADE_SECONDS * blueprint.rate)
         self._fade_in = np.sin(np.pi / 2 * (np.arange(fade)[:, None] + 0.5) / fade)
-        self._leaving = np.zeros(
-            (fade, blueprint.channels)
-        )  # The start of the latest cut, fading out.
+        self._leaving = np.zeros((fade, self._channels))  # The latest cut's start, fading out.
         self._ahead: deque[tuple[int, int]] = deque()
         self.latency = self._seen = self._frames = 0
 

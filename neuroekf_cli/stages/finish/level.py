@@ -28,16 +28,9 @@ class Level(Stage):
     """
 
     def __init__(self, blueprint: Blueprint[StageSettings]) -> None:
-        self._channels, self._scene, self.measures = (
-            blueprint.channels,
-            blueprint.scene,
-            blueprint.stored,
-        )
-        self._step, self._rate, self._steps = (
-            round(STEP_SECONDS * blueprint.rate),
-            blueprint.rate,
-            0,
-        )
+        self._rate, self._channels = blueprint.rate, blueprint.channels
+        self._scene, self.measures = blueprint.scene, blueprint.stored
+        self._step, self._steps = round(STEP_SECONDS * self._rate), 0
         self._power = WeightedPower(blueprint.rate, np.ones(blueprint.channels), self._step)
         self._chunker, self._rider = Chunker(_CHUNK, _PAST, _AHEAD), Rider()
         self._waiting = FrameQueue(blueprint.channels)

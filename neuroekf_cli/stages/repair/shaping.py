@@ -22,11 +22,8 @@ class Shaping(Stage):
     def __init__(
         self, blueprint: Blueprint, edges: Sequence[float], size: int, past: int, ahead: int
     ) -> None:
-        self._scene, self._rate, self._channels = (
-            blueprint.scene,
-            blueprint.rate,
-            blueprint.channels,
-        )
+        self._rate, self._channels = blueprint.rate, blueprint.channels
+        self._scene = blueprint.scene
         self._measuring, self._stft = (
             stft.Stft(*blueprint.format[:2], np.float32) for _ in range(2)
         )
@@ -35,10 +32,7 @@ class Shaping(Stage):
         bands = np.searchsorted(edges, self.hertz, "right") - 1
         self._bands = (bands[:, None] == np.arange(len(edges) - 1)) / hop
         self._chunker, self._frames = Chunker(size, past, ahead), 0
-        self._unshaped, self._waiting = (
-            FrameQueue(blueprint.channels),
-            FrameQueue(blueprint.channels),
-        )
+        self._unshaped, self._waiting = FrameQueue(self._channels), FrameQueue(self._channels)
         self.latency, self.period = (size + ahead + 2) * hop, size * hop
         self.history = (past + size) * hop
 
