@@ -41,7 +41,7 @@ def talk():
     """Unbroken studio speech, by several voices at one level."""
     voices = [x for name, x in clips("fullband").items() if name.startswith("p")]
     voices = [filtered(x, RATE, "high", 70, 4) for x in voices]
-    return np.concatenate([0.05 * x / x.std() for x in voices])[: 32 * RATE]
+    return np.concatenate([0.05 * x / x.std() for x in voices])
 
 
 def in_hiss(x, db_under=30):
