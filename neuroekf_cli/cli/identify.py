@@ -170,10 +170,10 @@ def command(
       neuroekf identify clean.wav -o speech.npz
       neuroekf identify plant.csv --column y --input u --structure armax --order 2
     """
-    request = ModelChoice(**settings)
+    choice = ModelChoice(**settings)
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs.identify import identify
 
     sources = [Source.named(name, columns, decimal) for name in inputs]
-    report = identify(sources, input_names, request, out, plot, overwrite, show=not quiet)
+    report = identify(sources, input_names, choice, out, plot, overwrite, show=not quiet)
     output.finish(report, _lines(report), as_json, quiet)

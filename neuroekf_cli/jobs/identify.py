@@ -125,7 +125,7 @@ def _figure(found: identification.Identified) -> bytes:
 def identify(
     sources: Sequence[Source],
     input_names: Sequence[str],
-    request: ModelChoice,
+    choice: ModelChoice,
     output: Path | None,
     plot: Path | None,
     overwrite: bool,
@@ -137,7 +137,7 @@ def identify(
     records, rate = _records(sources, input_names)
     names = [driver.columns[0] if driver.columns else str(driver.path) for driver in drivers]
     with about(sources[0].name), progress.bar(None, "pass", show) as advance:
-        found = identification.identify(request, records, rate, names, lambda: advance(1))
+        found = identification.identify(choice, records, rate, names, lambda: advance(1))
     if plot:
         atomic.write_bytes(plot, _figure(found))
     if output:

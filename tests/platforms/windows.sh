@@ -6,6 +6,7 @@ install win-64 x86_64-pc-windows-msvc
 
 # Wine 8 needs Microsoft's C runtime in place of its own, and a Python that does without WMI.
 export WINEPREFIX=$out/wine WINEDEBUG=-all WINEDLLOVERRIDES="ucrtbase=n,b;mscoree,mshtml="
+export OPENBLAS_NUM_THREADS=1  # With more, NumPy's matrix product crashes under Wine.
 [ -d "$WINEPREFIX" ] || wine winecfg -v win10
 rm -f "$out/python/DLLs/_wmi.pyd"
 smoke env PYTHONPATH="Z:$root;Z:$out/site" NUMBA_CACHE_DIR="Z:$out/kernels" \

@@ -78,9 +78,8 @@ class _Textbook:
         if not power:
             return d
         energies = np.cumsum(np.r_[0, x**2])
-        safe = 1 / float(
-            (energies[len(h) :] - energies[: -len(h)]).max()
-        )  # Stable at every sample.
+        loudest = float((energies[len(h) :] - energies[: -len(h)]).max())
+        safe = 1 / loudest  # Stable at every sample.
         caution = 0.05 if self._line else 1
         if settings.algorithm == "rls":
             if self._P is None:

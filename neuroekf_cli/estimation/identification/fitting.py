@@ -29,12 +29,12 @@ class Fit:
     standard_errors: Callable[[], dict[str, np.ndarray]] = dict
 
 
-def memory(request: ModelChoice, order: int) -> int:
+def memory(choice: ModelChoice, order: int) -> int:
     """No fewer samples than a fit skips at the start of each record."""
-    if request.structure == "direct":
+    if choice.structure == "direct":
         return 200
-    orders = request.orders(order)
-    return max(orders.values()) + orders.get("nd", 0) + request.delay * request.needs_input
+    orders = choice.orders(order)
+    return max(orders.values()) + orders.get("nd", 0) + choice.delay * choice.needs_input
 
 
 def _watched(training: Iterator[float], tick: Tick) -> Iterator[float]:
@@ -43,12 +43,12 @@ def _watched(training: Iterator[float], tick: Tick) -> Iterator[float]:
         yield error
 
 
-def _linear(request: ModelChoice, order: int, records: Sequence[Record]) -> Fit:
+def _linear(choice: ModelChoice, order: int, records: Sequence[Record]) -> Fit:
     from neuroekf_cli.estimation.identification import polynomial, prediction_error
 
-    inputs = request.input_count * request.needs_input
+    inputs = choice.input_count * choice.needs_input
     orders = polynomial.Orders(
-        **request.orders(order), delay=request.delay * request.needs_input, inputs=inputs
+        **choice.orders(order), delay=choice.delay * choice.needs_input, inputs=inputs
     )
     found = prediction_error.fit(orders, records)
     model = orders.polynomials(found.theta)
@@ -59,7 +59,7 @@ def _linear(request: ModelChoice, order: int, records: Sequence[Record]) -> Fit:
         return {
             name: array.ravel() if inputs == 1 else array
             for name, array in every
-            if f"n{name.lower()}" in request.orders(order)
+            if f"n{name.lower()}" in choice.orders(order)
         }
 
     def standard_errors() -> dict[str, np.ndarray]:
@@ -77,45 +77,45 @@ def _linear(request: ModelChoice, order: int, records: Sequence[Record]) -> Fit:
     )
 
 
-def _linear_weights(request: ModelChoice, order: int, records: Sequence[Record]) -> np.ndarray:
+def _linear_weights(choice: ModelChoice, order: int, records: Sequence[Record]) -> np.ndarray:
     """The linear path that makes a net the linear model that it contains."""
-    linear, na = request.linear(), request.orders(order)["na"]
-    if request.parallel and request.needs_input and request.input_count == 1:
+    linear, na = choice.linear(), choice.orders(order)["na"]
+    if choice.parallel and choice.needs_input and choice.input_count == 1:
         linear = replace(linear, structure="oe", na=None, nf=na)
     arrays = _linear(linear, order, records).arrays
-    driven = arrays["B"][..., request.delay :].ravel() if request.needs_input else np.empty(0)
+    driven = arrays["B"][..., choice.delay :].ravel() if choice.needs_input else np.empty(0)
     return np.r_[-arrays.get("A", arrays.get("F", np.ones(1)))[1:], driven]
 
 
-def _net(request: ModelChoice, order: int, records: Sequence[Record], tick: Tick) -> Fit:
+def _net(choice: ModelChoice, order: int, records: Sequence[Record], tick: Tick) -> Fit:
     from neuroekf_cli.estimation.identification import nar_training
     from neuroekf_cli.estimation.nonlinear import mlp
 
-    orders = request.orders(order)
+    orders = choice.orders(order)
     net = nar_training.Net(
-        orders["na"], orders.get("nb", 0), request.delay, request.units, False, request.input_count
+        orders["na"], orders.get("nb", 0), choice.delay, choice.units, False, choice.input_count
     )
-    w, data = mlp.initial(net.inputs, net.hidden, request.seed), nar_training.segments(net, records)
-    if request.parallel:
-        if request.trainer != "momentum":  # From random weights, the recurrent error is too rough.
-            list(islice(nar_training.levenberg_marquardt(w, net, data, request.linear_path), 20))
+    w, data = mlp.initial(net.inputs, net.hidden, choice.seed), nar_training.segments(net, records)
+    if choice.parallel:
+        if choice.trainer != "momentum":  # From random weights, the recurrent error is too rough.
+            list(islice(nar_training.levenberg_marquardt(w, net, data, choice.linear_path), 20))
         net = net._replace(parallel=True)
 
     def train(w: np.ndarray, history: list[float]) -> tuple[np.ndarray, list[float]]:
         """The best weights of any pass, and each pass's error."""
-        common, best = (w, net, data, request.linear_path), w.copy()
-        if request.trainer == "momentum":
-            rates = (request.learning_rate, request.momentum)
-            training = nar_training.backpropagation(*common, *rates, request.seed)
-        elif request.trainer == "ekf":
+        common, best = (w, net, data, choice.linear_path), w.copy()
+        if choice.trainer == "momentum":
+            rates = (choice.learning_rate, choice.momentum)
+            training = nar_training.backpropagation(*common, *rates, choice.seed)
+        elif choice.trainer == "ekf":
             training = nar_training.kalman_training(*common)
         else:
             training = nar_training.levenberg_marquardt(*common)
-        for error in _watched(islice(training, request.passes or _PASSES[request.trainer]), tick):
+        for error in _watched(islice(training, choice.passes or _PASSES[choice.trainer]), tick):
             if not error < 1e6:
                 raise NeuroEKFError(
                     f"training diverged: the net's output grows. Leave out {flag('parallel')}."
-                    if request.parallel and request.trainer == "lm"
+                    if choice.parallel and choice.trainer == "lm"
                     else f"training diverged. Lower {flag('learning_rate')}, "
                     f"or use {flag('trainer', 'lm')}."
                 )
@@ -125,10 +125,10 @@ def _net(request: ModelChoice, order: int, records: Sequence[Record], tick: Tick
         return best, history
 
     best, history = train(w, [])
-    if request.linear_path and request.trainer != "momentum":  # That keeps the thesis's own start.
-        w = mlp.initial(net.inputs, net.hidden, request.seed)
+    if choice.linear_path and choice.trainer != "momentum":  # That keeps the thesis's own start.
+        w = mlp.initial(net.inputs, net.hidden, choice.seed)
         _, _, v, skip, bias = mlp.parts(w, net.inputs, net.hidden)
-        v[:], skip[:], bias[:] = 0, _linear_weights(request, order, records), 0
+        v[:], skip[:], bias[:] = 0, _linear_weights(choice, order, records), 0
         if (error := nar_training.mean_square(w, net, data)) < min(history):
             best, history = train(w, [error])
 
@@ -144,28 +144,28 @@ def _net(request: ModelChoice, order: int, records: Sequence[Record], tick: Tick
     )
 
 
-def _direct(request: ModelChoice, records: Sequence[Record], rate: int, tick: Tick) -> Fit:
+def _direct(choice: ModelChoice, records: Sequence[Record], rate: int, tick: Tick) -> Fit:
     speech = [np.concatenate([y for y, _ in records])]
     if rate >= direct_net.TOP_RATE:  # The same net must serve telephone speech.
         speech.append(resample(speech[0], 2, 1))
-    size, hidden = direct_net.window_size(rate), request.hidden or direct_net.DEFAULT_HIDDEN
-    W, V = direct_net.initial(size, hidden, request.seed)
-    training = direct_net.train(W, V, speech, request.passes or _PASSES["direct"], request.seed)
+    size, hidden = direct_net.window_size(rate), choice.hidden or direct_net.DEFAULT_HIDDEN
+    W, V = direct_net.initial(size, hidden, choice.seed)
+    training = direct_net.train(W, V, speech, choice.passes or _PASSES["direct"], choice.seed)
 
     def errors(record: Record) -> np.ndarray:
         """What is left of white noise at 0 dB."""
-        noise = np.random.default_rng(request.seed).standard_normal(len(record[0]))
+        noise = np.random.default_rng(choice.seed).standard_normal(len(record[0]))
         return noise - direct_net.estimate_noise(W, V, record[0] + noise)
 
     return Fit({"W": W, "V": V}, W.size + V.size, errors, None, list(_watched(training, tick)))
 
 
 def fit(
-    request: ModelChoice, order: int, records: Sequence[Record], rate: int | None, tick: Tick
+    choice: ModelChoice, order: int, records: Sequence[Record], rate: int | None, tick: Tick
 ) -> Fit:
-    if request.structure == "direct":
+    if choice.structure == "direct":
         assert rate
-        return _direct(request, records, rate, tick)
-    if request.structure in NETS:
-        return _net(request, order, records, tick)
-    return _linear(request, order, records)
+        return _direct(choice, records, rate, tick)
+    if choice.structure in NETS:
+        return _net(choice, order, records, tick)
+    return _linear(choice, order, records)

@@ -49,60 +49,60 @@ def _thinned(records: Sequence[Record], most: int) -> list[Record]:
     return pieces[:: -(-sum(len(y) for y, _ in pieces) // most)]
 
 
-def _usable(request: ModelChoice, order: int, records: Sequence[Record]) -> list[Record]:
+def _usable(choice: ModelChoice, order: int, records: Sequence[Record]) -> list[Record]:
     """The records long enough to count, or none if they do not suffice for this order."""
-    skipped = fitting.memory(request, order)
+    skipped = fitting.memory(choice, order)
     kept = [record for record in records if len(record[0]) > 2 * skipped + 4]
-    return kept if sum(len(y) - skipped for y, _ in kept) >= _needed(request, order) else []
+    return kept if sum(len(y) - skipped for y, _ in kept) >= _needed(choice, order) else []
 
 
-def _needed(request: ModelChoice, order: int) -> int:
-    if request.structure == "direct":
+def _needed(choice: ModelChoice, order: int) -> int:
+    if choice.structure == "direct":
         return 4000
-    inputs = request.regressors(order)
-    return _SAMPLES_PER_COEFFICIENT * inputs + 2 * request.units * (inputs + 2) * (
-        request.structure in NETS
+    inputs = choice.regressors(order)
+    return _SAMPLES_PER_COEFFICIENT * inputs + 2 * choice.units * (inputs + 2) * (
+        choice.structure in NETS
     )
 
 
 def _choose_order(
-    request: ModelChoice, records: Sequence[Record], rate: int | None, tick: Tick
+    choice: ModelChoice, records: Sequence[Record], rate: int | None, tick: Tick
 ) -> tuple[int, dict[str, float] | None]:
-    possible = [order for order in request.candidates if _usable(request, order, records)]
+    possible = [order for order in choice.candidates if _usable(choice, order, records)]
     if not possible:
-        order, count = request.candidates[0], sum(len(y) for y, _ in records)
-        least = _needed(request, order) + 2 * fitting.memory(request, order) + 5
+        order, count = choice.candidates[0], sum(len(y) for y, _ in records)
+        least = _needed(choice, order) + 2 * fitting.memory(choice, order) + 5
         raise NeuroEKFError(
-            f"{count} samples are too few for this {request.structure} model, which wants "
+            f"{count} samples are too few for this {choice.structure} model, which wants "
             f"about {least}. Lower the order, or bring more data."
         )
-    if request.order != "auto" or request.structure == "direct":
+    if choice.order != "auto" or choice.structure == "direct":
         return possible[0], None
     records, skipped = (
-        _usable(request, possible[-1], records),
-        fitting.memory(request, possible[-1]),
+        _usable(choice, possible[-1], records),
+        fitting.memory(choice, possible[-1]),
     )
     values = {}
     for order in possible:  # All are judged on the same samples.
-        fit = fitting.fit(request, order, records, rate, tick)
+        fit = fitting.fit(choice, order, records, rate, tick)
         e = np.concatenate([fit.errors(r)[skipped - len(r[0]) :] for r in records])
-        price = 2 if request.criterion == "aic" else np.log(len(e))
+        price = 2 if choice.criterion == "aic" else np.log(len(e))
         values[order] = float(len(e) * np.log(np.mean(e**2) + 1e-24) + price * fit.count)
     return min(values, key=values.__getitem__), {str(order): v for order, v in values.items()}
 
 
 def _held_out(
-    request: ModelChoice, order: int, records: Sequence[Record], rate: int | None, tick: Tick
+    choice: ModelChoice, order: int, records: Sequence[Record], rate: int | None, tick: Tick
 ) -> dict[str, float | None]:
     """A second model, fitted to the start of each record, is scored on the rest."""
     records = [(y, u) for y, u in records if HELD_OUT_SHARE * len(y) >= 1]
     held = [int(HELD_OUT_SHARE * len(y)) for y, _ in records]
     starts = _usable(
-        request, order, [_part(r, slice(-n)) for r, n in zip(records, held, strict=True)]
+        choice, order, [_part(r, slice(-n)) for r, n in zip(records, held, strict=True)]
     )
     if not starts:
         return dict(scores.NONE)
-    return scores.of(fitting.fit(request, order, starts, rate, tick), records, held)
+    return scores.of(fitting.fit(choice, order, starts, rate, tick), records, held)
 
 
 def _is_stable(arrays: dict[str, np.ndarray]) -> bool:
@@ -118,21 +118,21 @@ def _is_stable(arrays: dict[str, np.ndarray]) -> bool:
     return sizes[name] <= validation.UNSTABLE
 
 
-def _check_simulable(request: ModelChoice, order: int, records: Sequence[Record]) -> None:
+def _check_simulable(choice: ModelChoice, order: int, records: Sequence[Record]) -> None:
     """`oe` and a parallel net predict by simulating, which an unstable plant does not allow."""
-    orders = request.orders(order)
+    orders = choice.orders(order)
     arx = ModelChoice(
-        "arx" if request.needs_input else "ar",
+        "arx" if choice.needs_input else "ar",
         na=orders.get("na", orders.get("nf")),
         nb=orders.get("nb"),
-        delay=request.delay,
-        input_count=request.input_count,
+        delay=choice.delay,
+        input_count=choice.input_count,
     )
     size = validation.radius(fitting.fit(arx, order, records, None, lambda: None).arrays["A"])
     if size <= validation.UNSTABLE:
         return
     cause = f"the plant looks unstable ({arx.structure} finds a root of size {size:.4f})"
-    if request.parallel:
+    if choice.parallel:
         raise NeuroEKFError(f"{cause}, so it cannot be simulated. Leave out {flag('parallel')}.")
     warn(f"{cause}, and oe can only describe a stable one. Use arx or armax.")
 
@@ -155,13 +155,13 @@ def _judged(fit: Fit, records: Sequence[Record], scale: float) -> tuple[dict[str
     }, share
 
 
-def _removes_mean(request: ModelChoice, records: Sequence[Record], rate: int | None) -> bool:
+def _removes_mean(choice: ModelChoice, records: Sequence[Record], rate: int | None) -> bool:
     """A net has a bias for a small offset, and `enhance` applies a model of audio without one."""
-    if request.remove_mean is not None:
-        return bool(request.remove_mean)
-    if rate or request.structure in NETS:
+    if choice.remove_mean is not None:
+        return bool(choice.remove_mean)
+    if rate or choice.structure in NETS:
         return operating_point.is_far_from_zero(records)
-    return operating_point.fits_better_centred(records, request.delay * request.needs_input)
+    return operating_point.fits_better_centred(records, choice.delay * choice.needs_input)
 
 
 def check_length(y: np.ndarray, u: np.ndarray | None) -> None:
@@ -170,22 +170,22 @@ def check_length(y: np.ndarray, u: np.ndarray | None) -> None:
 
 
 def identify(
-    request: ModelChoice,
+    choice: ModelChoice,
     records: Sequence[Record],
     rate: int | None,
     input_names: Sequence[str] = (),
     tick: Tick = lambda: None,
 ) -> Identified:
-    structure, has_input = request.structure, bool(input_names)
-    if request.needs_input and not has_input:
+    structure, has_input = choice.structure, bool(input_names)
+    if choice.needs_input and not has_input:
         raise SettingError(
             f"{structure} needs an input signal. Give {flag('input')}, or use ar, arma or nar."
         )
-    if has_input and not request.needs_input:
+    if has_input and not choice.needs_input:
         raise SettingError(
             f"{structure} takes no input. Leave out {flag('input')}, or use arx or narx."
         )
-    request = replace(request, input_count=len(input_names) or 1)
+    choice = replace(choice, input_count=len(input_names) or 1)
     for y, u in records:
         check_length(y, u)
     if structure == "direct":
@@ -195,18 +195,18 @@ def identify(
         records, rate = [(resample(y, rate, own_rate), None) for y, _ in records], own_rate
     most = _MOST_DIRECT_SAMPLES if structure == "direct" else _MOST_SAMPLES
     records = _thinned(records, most)
-    remove_mean = _removes_mean(request, records, rate)
+    remove_mean = _removes_mean(choice, records, rate)
     records, unit = units.normalise(records, input_names, remove_mean)
-    order, criteria = _choose_order(request, records, rate, tick)
-    records = _usable(request, order, records)
-    if structure == "oe" or request.parallel:
-        _check_simulable(request, order, records)
-    fit = fitting.fit(request, order, records, rate, tick)
+    order, criteria = _choose_order(choice, records, rate, tick)
+    records = _usable(choice, order, records)
+    if structure == "oe" or choice.parallel:
+        _check_simulable(choice, order, records)
+    fit = fitting.fit(choice, order, records, rate, tick)
     judged, share = _judged(fit, records, unit.output.scale)
 
-    arrays, orders = unit.restore(fit.arrays), request.orders(order)
-    if request.needs_input:
-        orders["delay"] = request.delay
+    arrays, orders = unit.restore(fit.arrays), choice.orders(order)
+    if choice.needs_input:
+        orders["delay"] = choice.delay
     spread = unit.restore(fit.standard_errors())
     report: dict[str, Any] = {
         "structure": structure,
@@ -214,7 +214,7 @@ def identify(
         "samples": sum(len(y) for y, _ in records),
         "orders": orders,
         "mean_removed": remove_mean,
-        "criterion": criteria and {"name": request.criterion, "values": criteria},
+        "criterion": criteria and {"name": choice.criterion, "values": criteria},
         "parameter_count": fit.count,
         "parameters": None if structure == "direct" else {k: v.tolist() for k, v in arrays.items()},
         "standard_errors": {k: v.tolist() for k, v in spread.items()} or None,
@@ -223,15 +223,15 @@ def identify(
         "fit_horizon": None
         if structure == "direct"
         else "simulated"
-        if request.parallel
+        if choice.parallel
         else "one step",
         **judged,
         "linear_prediction_gain_db": None,
-        "held_out": _held_out(request, order, records, rate, tick),
+        "held_out": _held_out(choice, order, records, rate, tick),
         "training_error": fit.training_error,
     }
     if structure in NETS:
-        linear = fitting.fit(request.linear(), order, records, rate, tick)
+        linear = fitting.fit(choice.linear(), order, records, rate, tick)
         report["linear_prediction_gain_db"] = scores.of(linear, records)["prediction_gain_db"]
     header = {"structure": structure, "rate": rate, "share": min(share, 1e6), **orders}
     residual = fit.errors(records[0]) * unit.output.scale

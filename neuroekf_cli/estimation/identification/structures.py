@@ -1,4 +1,4 @@
-"""The model structures of `identify`, and a checked request for one. Loads without NumPy."""
+"""The model structures of `identify`, and a checked choice for one. Loads without NumPy."""
 
 from __future__ import annotations
 
