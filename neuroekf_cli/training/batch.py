@@ -19,6 +19,7 @@ from neuroekf_cli.training.mixer import Example
 from neuroekf_cli.training.spectra import HOP
 
 _WINDOW = np.float32(window(HOP) / 3)  # To the scale that the same sound has at 16 kHz.
+CLIP_AXES = (1, 1, 1, 2)  # Of the parts of a `Batch`.
 _Seen = tuple[np.ndarray, float | np.ndarray]  # Features, and the level that they are relative to.
 
 
@@ -74,5 +75,5 @@ def make_batch(examples: Sequence[Example], spec: Spec, rng: np.random.Generator
             seen = with_main_voice(seen, BINS * (example.main or 1) / level)
             seen[:, OVER_MAIN] *= example.main is not None
         rows.append((seen, *low, powers))
-    parts = zip(zip(*rows, strict=True), (1, 1, 1, 2), strict=True)
+    parts = zip(zip(*rows, strict=True), CLIP_AXES, strict=True)
     return Batch(*(torch.from_numpy(np.stack(part, axis)) for part, axis in parts))

@@ -34,7 +34,7 @@ class Enhancer(nn.Module):
 
     def __init__(self, spec: Spec, learn_treble: bool = True) -> None:
         super().__init__()
-        self.spec, self._learn_treble = spec, learn_treble and spec.band_count > BINS
+        self.spec, self.learn_treble = spec, learn_treble and spec.band_count > BINS
         self.guide, self.filter, self.loss = NETWORKS[spec.architecture](), BinFilter(), Loss()
         self.register_buffer("hann", torch.hann_window(2 * BINS), persistent=False)
 
@@ -79,9 +79,9 @@ class Enhancer(nn.Module):
         return torch.view_as_real(torch.fft.rfft(frames))
 
     def _band_losses(self, gain: Tensor, dry: Tensor | None, powers: Tensor) -> Tensor:
-        learned = gain if self._learn_treble else gain[..., :BINS]
+        learned = gain if self.learn_treble else gain[..., :BINS]
         total = band_loss.pause_loss(learned, powers)
-        if self._learn_treble:
+        if self.learn_treble:
             total = total + band_loss.treble_loss(gain, powers)
         if dry is not None:
             bands = learned.shape[-1]

@@ -6,6 +6,8 @@ what its graph without these layers gives.
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
@@ -30,8 +32,8 @@ def _levels(features: Tensor, mask: Tensor | None = None) -> Tensor:
     if mask is not None:
         power = power * mask[..., :BINS].clamp(1e-2, 1) ** (2 / COMPRESSION)
     bins = torch.arange(BINS, device=power.device)[:, None]
-    edges = torch.tensor(_EDGES, device=power.device)
-    bands = power @ ((bins >= edges[:-1]) & (bins < edges[1:])).to(power) / BINS
+    within = torch.cat([(bins >= low) & (bins < high) for low, high in pairwise(_EDGES)], 1)
+    bands = power @ within.to(power) / BINS
     return torch.log(torch.cat([bands, bands.sum(-1, keepdim=True)], -1) + 1e-5) / 3
 
 

@@ -26,6 +26,10 @@ class Plan:
         return SPECS[self.architecture]
 
     @property
+    def on_cuda(self) -> bool:
+        return self.device.startswith("cuda")
+
+    @property
     def batch(self) -> int:
         """Clips. A causal guide runs at twice the frame rate, so each costs it twice as much."""
         return 4 if self.spec.causal else 8

@@ -38,7 +38,7 @@ class Session:
 
     def _resume(self) -> None:
         try:
-            state = torch.load(self._checkpoint, weights_only=True)
+            state = torch.load(self._checkpoint, "cpu", weights_only=True)
             self.history, origin = json.loads(state["history"]), state["origin"]
         except Exception as error:  # torch.load has many errors of its own.
             raise NeuroEKFError(

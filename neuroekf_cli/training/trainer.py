@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuroekf_cli.errors import NeuroEKFError, warn
-from neuroekf_cli.training import workers
+from neuroekf_cli.errors import NeuroEKFError
+from neuroekf_cli.training import cuda_steps, parallel_steps
 from neuroekf_cli.training.corpus import Corpus
 from neuroekf_cli.training.model import Enhancer
 from neuroekf_cli.training.muon import Muon
@@ -33,7 +33,7 @@ class Trainer:
         torch.set_num_threads(1)
         torch.manual_seed(plan.seed)
         self.plan, self.model = plan, Enhancer(plan.spec)
-        self.steps, self.seconds, self._fused = 0, 0.0, plan.fuse
+        self.steps, self.seconds = 0, 0.0
         own = self.model.state_dict()
         if (
             start
@@ -48,6 +48,9 @@ class Trainer:
         }
         self.model.load_state_dict(fitting, strict=False)
         self.average = copy.deepcopy(self.model)  # Of the last steps. It is what gets saved.
+        if plan.on_cuda:
+            self.model.to(plan.device)
+            self.average.to(plan.device)
         self._optimisers: list[tuple[torch.optim.Optimizer, float]] = []
         for new in (False, True):
             named = [
@@ -71,7 +74,7 @@ class Trainer:
         return self.progress >= self.plan.mask_share
 
     def weights(self) -> dict[str, np.ndarray]:
-        return {name: w.numpy().copy() for name, w in self.average.state_dict().items()}
+        return {name: w.cpu().numpy().copy() for name, w in self.average.state_dict().items()}
 
     def state(self) -> dict[str, Any]:
         return {
@@ -95,11 +98,10 @@ class Trainer:
             1, (self.steps + 1) / _WARM_UP_STEPS, (1 - self.progress) / _DECAY_SHARE + 0.005
         )
         self.steps += 1
-        norm = float(gradient.norm())
-        if not np.isfinite(norm):
-            return
+        # Asking whether it is finite would make a GPU wait.
+        clipped = (gradient * (0.3 / (gradient.norm() + 1e-12)).clamp(max=1)).nan_to_num()
         parameters = list(self.model.parameters())
-        parts = (gradient * min(1, 0.3 / (norm + 1e-12))).split([p.numel() for p in parameters])
+        parts = clipped.split([p.numel() for p in parameters])
         for parameter, part in zip(parameters, parts, strict=True):
             parameter.grad = part.view_as(parameter)
         for optimiser, pace in self._optimisers:
@@ -108,33 +110,20 @@ class Trainer:
         for mean, parameter in zip(self.average.parameters(), parameters, strict=True):
             mean.lerp_(parameter, 1 / min(_AVERAGED_STEPS, 1 + self.steps / 15))
 
-    def _gradient(self, crew: list[workers.Worker]) -> tuple[Tensor, float]:
-        """Summed in a fixed order, so that a seed repeats."""
-        for part, worker in enumerate(crew):
-            worker.pipe.send(workers.Order(self.steps, part, self.filtered))
-        losses, fused = zip(*(worker.pipe.recv() for worker in crew), strict=True)
-        if self._fused and not all(fused):
-            self._fused = False
-            warn(
-                "--compile: the C++ compiler is missing or failed, so training goes on without it. "
-                "Set CXX to one that works, for more speed."
-            )
-        return torch.stack([worker.gradient for worker in crew]).mean(0), float(np.mean(losses))
-
-    def run(self, corpus: Corpus) -> Iterator[float]:
-        """Train to the plan's end, yielding each step's loss."""
-        with workers.started(self.model, corpus, self.plan) as crew:
-            warm = False  # Start-up does not count as training time.
-            while self.progress < 1:
-                began = time.monotonic()
-                try:
-                    gradient, loss = self._gradient(crew)
-                except (EOFError, ConnectionError):
-                    raise NeuroEKFError(
-                        "A training process died, perhaps for lack of memory. "
-                        "Run the command again to resume, with fewer --jobs."
-                    ) from None
-                self._apply(gradient)
-                self.seconds += warm * (time.monotonic() - began)
-                warm = True
-                yield loss
+    def run(self, corpus: Corpus) -> Iterator[None]:
+        """Train to the plan's end, yielding after each step."""
+        source = cuda_steps.gradients if self.plan.on_cuda else parallel_steps.gradients
+        try:
+            with source(self.model, corpus, self.plan) as gradient:
+                warm = False  # Start-up does not count as training time.
+                while self.progress < 1:
+                    began = time.monotonic()
+                    self._apply(gradient(self.steps, self.filtered))
+                    self.seconds += warm * (time.monotonic() - began)
+                    warm = True
+                    yield
+        except (EOFError, ConnectionError):
+            raise NeuroEKFError(
+                "A training process died, perhaps for lack of memory. "
+                "Run the command again to resume, with fewer --jobs."
+            ) from None

@@ -33,9 +33,9 @@ class Validation:
         """The loss covers the whole band, and the others end at 8 kHz."""
         scorer, losses = Scorer(LOW_RATE), []
         for batch in self._batches:
-            loss, estimate, wanted = model(batch, filtered)
+            loss, estimate, wanted = model(batch.to(model.hann.device), filtered)
             losses.append(float(loss))
-            for pair in zip(wanted.double().numpy(), estimate.double().numpy(), strict=True):
+            for pair in zip(*(v.cpu().double().numpy() for v in (wanted, estimate)), strict=True):
                 scorer.add(*(samples[:, None] for samples in pair))
         result = scorer.result()
         return {"loss": float(np.mean(losses))} | {

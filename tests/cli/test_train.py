@@ -245,6 +245,48 @@ signal.raise_signal(signal.SIGTERM)
     assert (run.returncode, run.stderr) == (0, "")
 
 
+@needs("torch")
+def test_the_pool_draws_whole_and_distinct_clips_and_renews_them(corpus):
+    from neuroekf_cli.training import pool
+    from neuroekf_cli.training.plan import Plan
+    from neuroekf_cli.training.workers import Batches
+
+    def clips(batch):
+        parts = (part.sum((0, 2, 3)) for part in (*batch[:3], batch.powers.movedim(0, -1)))
+        return [*zip(*(part.tolist() for part in parts), strict=True)]
+
+    plan = Plan("live-2", 1, 1, 1e-3, 0)
+    with pool.filled(corpus, plan, room=0) as mixtures:
+        while mixtures.mixed < 3 * plan.batch:
+            mixtures.draw(0)
+        drawn = sorted(clips(mixtures.batch))
+    assert np.allclose(drawn, sorted(clips(Batches(corpus, plan)(0, 2))), rtol=1e-3)
+
+
+@needs("torch")
+def test_a_gpu_s_replayed_gradient_is_the_cpu_s(corpus):
+    import torch
+
+    from neuroekf_cli.training.cuda_steps import recorded
+    from neuroekf_cli.training.gradient import balanced_at_once
+    from neuroekf_cli.training.model import Enhancer
+    from neuroekf_cli.training.plan import Plan
+    from neuroekf_cli.training.workers import Batches
+
+    if not torch.cuda.is_available():
+        pytest.skip("PyTorch finds no CUDA GPU")
+    torch.manual_seed(0)
+    plan = Plan("guide-3", 1, 1, 1e-3, 0)
+    model, batches = Enhancer(plan.spec), Batches(corpus, plan)
+    expected = balanced_at_once(model, batches(1, 0), True).numpy()
+    model, batch = model.cuda(), batches(0, 0).to("cuda")
+    graph, found = recorded(lambda: balanced_at_once(model, batch, True))
+    for part, other in zip(batch, batches(1, 0), strict=True):
+        part.copy_(other)
+    graph.replay()
+    assert decibels(found.cpu().numpy() - expected, expected) < -30
+
+
 def test_the_mixer_gives_the_snr_that_it_is_asked_for(corpus):
     mixer = Mixer(corpus)
     examples = [mixer.example((seed,), snr=10) for seed in range(40)]

@@ -201,7 +201,7 @@ def test_a_batch_s_gradient_is_its_clips_with_the_outliers_cut_down():
     import torch
 
     from neuroekf_cli.training.batch import make_batch
-    from neuroekf_cli.training.gradient import balanced
+    from neuroekf_cli.training.gradient import balanced, balanced_at_once
     from neuroekf_cli.training.mixer import Example
     from neuroekf_cli.training.model import Enhancer
 
@@ -218,7 +218,14 @@ def test_a_batch_s_gradient_is_its_clips_with_the_outliers_cut_down():
     norms = np.linalg.norm(each, axis=1)
     assert norms[2] > 3 * np.median(norms)
     expected = np.minimum(1, 2 * np.median(norms) / norms) @ each
-    found = balanced(model, batch, True)[1].numpy()[: len(expected)]
+    found = balanced(model, batch, True).numpy()[: len(expected)]
+    assert decibels(found - expected, expected) < -60
+    sizes = {name: weight.numel() for name, weight in model.guide.named_parameters()}
+    early = np.repeat([name == "down.bias" for name in sizes], [*sizes.values()])
+    norms = np.linalg.norm(np.array(each)[:, early], axis=1)
+    assert norms[2] > 3 * np.median(norms)
+    expected = np.minimum(1, 2 * np.median(norms) / norms) @ each
+    found = balanced_at_once(model, batch, True).numpy()[: len(expected)]
     assert decibels(found - expected, expected) < -60
 
 
