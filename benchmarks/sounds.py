@@ -17,7 +17,8 @@ def main(method="subband-ekf"):
     for name, (sound, rate) in sounds.recorded_sounds().items():
         losses = sounds.level_lost(sound, rate, method=method)
         show(f"{name}: dB lost clean, in noise, after speech", losses)
-        show("… its worst half second", [sounds.worst_half_second(sound, rate, s) for s in SPEEDS])
+        worst = [sounds.worst_half_second(sound, rate, speed, method=method) for speed in SPEEDS]
+        show("… its worst half second", worst)
     for note in sounds.NOTES:
         show(f"note {note}", sounds.level_lost(sounds.held_note(*note), 16000, method=method))
     talkers = sorted((DEV / "fullband").glob("p*"))[:3]

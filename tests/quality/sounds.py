@@ -65,7 +65,7 @@ def level_lost(sound, rate, **options):
     return np.array(losses)
 
 
-def worst_half_second(sound, rate, speed):
+def worst_half_second(sound, rate, speed, **options):
     """In dB, among those within 10 dB of the loudest."""
     given, step = (
         soxr.resample(sound.reshape(len(sound), -1).mean(1), rate, rate / speed),
@@ -73,7 +73,7 @@ def worst_half_second(sound, rate, speed):
     )
     before, after = (
         np.convolve(np.add.reduceat(x**2, range(0, len(x), step)), np.ones(25), "valid")
-        for x in (given, enhance(given, rate))
+        for x in (given, enhance(given, rate, **options))
     )
     loud = before > before.max() / 10
     return 10 * np.log10(before[loud] / after[loud]).max()
