@@ -1,14 +1,12 @@
-"""The `neuroekf` command: its subcommands, and how errors and signals end it."""
+"""The `neuroekf` command: its subcommands, and how errors end it."""
 
 from __future__ import annotations
 
 import gc
 import glob
 import os
-import signal
 import sys
 from contextlib import suppress
-from typing import Any
 
 import click
 
@@ -18,6 +16,7 @@ from neuroekf_cli.cli import (
     enhance,
     evaluate,
     identify,
+    interrupts,
     kalman,
     lms,
     methods,
@@ -88,16 +87,6 @@ def run(arguments: list[str] | None = None) -> int:
     return status
 
 
-def _interrupt(*_: Any) -> None:
-    raise KeyboardInterrupt
-
-
-def _hang_up(*_: Any) -> None:
-    """A closing terminal and its shell both send this. The second would cut the clean-up short."""
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    raise KeyboardInterrupt
-
-
 def _fill_closed_descriptors() -> None:
     """After `2>&-` an output file would get descriptor 2, and C libraries would print into it."""
     for descriptor in range(3):
@@ -112,9 +101,7 @@ def main() -> None:
     _fill_closed_descriptors()
     for name in _BLAS_THREADS:  # Our matrices are small, and `--jobs` decides about threads.
         os.environ.setdefault(name, "1")
-    signal.signal(signal.SIGTERM, _interrupt)
-    if os.name != "nt" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As under nohup.
-        signal.signal(signal.SIGHUP, _hang_up)
+    interrupts.install()
     with suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     gc.set_threshold(50_000)  # Imports make many objects and no garbage.

@@ -114,6 +114,34 @@ def test_a_stopped_batch_leaves_outputs_whole_or_absent_and_resumes(cli, how, jo
     assert contents("out") == contents("expected") and contents("in") == before
 
 
+INTERRUPTED_WITH_A_LOCK_JUST_TAKEN = """
+import signal, sys, threading, time
+from neuroekf_cli.cli import interrupts
+
+def arrive(frame, event, _):
+    if event == "c_return" and frame.f_code.co_name == "__enter__":
+        sys.setprofile(None)
+        signal.getsignal(signal.SIGINT)(signal.SIGINT, frame)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+interrupts.install()
+lock = threading.Lock()
+try:
+    sys.setprofile(arrive)
+    with threading.Condition(lock):
+        pass
+    for _ in range(3000):
+        time.sleep(0.01)
+except KeyboardInterrupt:
+    print("held" if lock.locked() else "free")
+"""
+
+
+def test_an_interrupt_leaves_no_lock_held_for_a_pool_to_wait_on():
+    command = [sys.executable, "-c", INTERRUPTED_WITH_A_LOCK_JUST_TAKEN]
+    assert subprocess.check_output(command, text=True).strip() == "free"
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the workers in /proc")
 def test_a_killed_worker_loses_no_file(cli):
     archive(6, repeats=8)
