@@ -145,8 +145,9 @@ def form_of_numbers(values: np.ndarray, first: str, title: str, place: Place) ->
         clock = "%H%M%S" + ".%f" * ("." in first)
         steps = np.diff(values // 1e4 * 3600 + values % 1e4 // 100 * 60 + values % 100) % 86400
         turns = np.diff(values // 100) != 0
+        rare = 0 < turns.sum() < turns.size / 4
         # A count of seconds does not skip from 59 to 00 in what a clock makes an ordinary step.
-        if 0 < turns.mean() < 0.25 and np.median(steps[turns]) < 2.5 * steps[~turns].mean():
+        if rare and np.median(steps[turns]) < 2.5 * steps[~turns].mean():
             return clock
         if turns.any():
             raise _ask(first, place, ["s", clock])
