@@ -5,6 +5,7 @@ VALIDATION is the held-out part of a gathered corpus. SONGS is a folder of songs
 
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from pesq import pesq
 from scipy.signal import fftconvolve
 
 from benchmarks.figures import show
-from neuroekf_cli import enhance
+from neuroekf_cli import enhance, evaluate
 from tests.quality.programmes import RATE, TALK, at, levels, rumble, silence
 from tests.support import decibels
 
@@ -60,6 +61,14 @@ def isolation(folder, **options):
     show("pauses under the voice; change of the second talker", *np.transpose(rows).round(1))
 
 
+def snr_errors(talks, noises):
+    for index, (noise, snr) in enumerate(product(noises, (0, 10, 20, 30))):
+        speech = np.pad(talks[index % len(talks)], 2 * RATE * (index // 4 % 2))
+        noise = np.resize(noise, len(speech))
+        given = speech + noise * speech.std() / noise.std() * 10 ** (-snr / 20)
+        yield abs(evaluate(None, given, RATE, dnsmos=False)["estimated_snr"] - snr)
+
+
 def main(folder, songs=None):
     for method in ("subband-ekf", "live-ekf"):
         isolation(folder, method=method)
@@ -76,6 +85,8 @@ def main(folder, songs=None):
         for path in sorted(folder.glob("noise/*/*.wav"))
         if sf.info(path).duration > 5.5
     }
+    errors = np.array([*snr_errors(talks, noises.values())])
+    show(f"estimated SNR of {len(errors)} mixtures: mean error, worst", errors.mean(), errors.max())
     steady = {"rumble": rumble(45, 0)} | {k: x for k, x in noises.items() if np.ptp(levels(x)) < 4}
     for name, noise in steady.items():
         show(f"{name}: largest jump", [largest_jump(noise, talks[0], db) for db in (0, -12, -30)])
