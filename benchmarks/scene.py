@@ -15,7 +15,7 @@ from pesq import pesq
 from scipy.signal import fftconvolve
 
 from benchmarks.figures import show
-from neuroekf_cli import enhance, evaluate
+from neuroekf_cli import enhance, evaluate, mix
 from tests.quality.programmes import RATE, TALK, at, levels, rumble, silence
 from tests.support import decibels
 
@@ -64,8 +64,7 @@ def isolation(folder, **options):
 def snr_errors(talks, noises):
     for index, (noise, snr) in enumerate(product(noises, (0, 10, 20, 30))):
         speech = np.pad(talks[index % len(talks)], 2 * RATE * (index // 4 % 2))
-        noise = np.resize(noise, len(speech))
-        given = speech + noise * speech.std() / noise.std() * 10 ** (-snr / 20)
+        given = mix(speech, RATE, noise=np.resize(noise, len(speech)), snr=snr)
         yield abs(evaluate(None, given, RATE, dnsmos=False)["estimated_snr"] - snr)
 
 
