@@ -42,7 +42,7 @@ def _slopes(
 
 
 def _shares(model: Enhancer, norms: Tensor) -> Tensor:
-    ranked = norms.sort().values
+    ranked = norms.sort().values  # Sorting is safe inside a CUDA graph.
     median = (ranked[len(norms) // 2] + ranked[(len(norms) - 1) // 2]) / 2
     most = _MOST_IF_CAUSAL if model.spec.causal else _MOST
     return (most * median / (norms + 1e-20)).clamp(max=1)

@@ -32,6 +32,7 @@ def _levels(features: Tensor, mask: Tensor | None = None) -> Tensor:
     if mask is not None:
         power = power * mask[..., :BINS].clamp(1e-2, 1) ** (2 / COMPRESSION)
     bins = torch.arange(BINS, device=power.device)[:, None]
+    # A tensor of the edges would be a copy from the host, which a CUDA graph cannot record.
     within = torch.cat([(bins >= low) & (bins < high) for low, high in pairwise(_EDGES)], 1)
     bands = power @ within.to(power) / BINS
     return torch.log(torch.cat([bands, bands.sum(-1, keepdim=True)], -1) + 1e-5) / 3
