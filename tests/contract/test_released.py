@@ -49,18 +49,35 @@ CASES_2 = {
     "live-mono": ("live", mono, {}),
     "live-stereo": ("live", stereo, {}),
 }
-FORMATS = {1: CASES, 2: CASES_2}
+# Those that can isolate are of format 2 too.
+CASES_3 = {
+    "guide-mono": ("guide-3", mono, {"max_reduction": 30}),
+    "guide-windows": ("guide-3", several_windows, {"max_reduction": np.inf}),
+    "guide-stereo": ("guide-3", stereo, {"max_reduction": 30}),
+    "live-mono": ("live-2", mono, {}),
+    "live-stereo": ("live-2", stereo, {}),
+    "live-isolating": ("live-2", several_windows, {"isolate": True}),
+}
+RELEASES = {1: (1, CASES), 2: (2, CASES_2), 3: (2, CASES_3)}  # Each one's format, and its cases.
 
 
-def enhanced(version, case):
-    model, signal, options = FORMATS[version][case]
+def enhanced(release, case):
+    version, cases = RELEASES[release]
+    model, signal, options = cases[case]
     model = FIXTURES / f"format-{version}-{model}.npz"
     return neuroekf_cli.enhance(*signal(), model=model, **options)[::STRIDE]
 
 
-@pytest.mark.parametrize(("version", "case"), [(v, case) for v in FORMATS for case in FORMATS[v]])
-def test_released_models_give_their_golden_outputs(version, case):
-    with np.load(FIXTURES / f"golden-{version}.npz") as golden:
+@pytest.mark.parametrize(("release", "case"), [(r, c) for r in RELEASES for c in RELEASES[r][1]])
+def test_released_models_give_their_golden_outputs(release, case):
+    with np.load(FIXTURES / f"golden-{release}.npz") as golden:
         expected = golden[case] / 2**15
-    error = enhanced(version, case) - expected
+    error = enhanced(release, case) - expected
     assert decibels(error, expected) < -60  # 16 bits allow about −70 dB.
+
+
+def test_a_released_guide_still_isolates():
+    given, rate = mono()
+    model = FIXTURES / "format-2-guide-3.npz"
+    isolated = neuroekf_cli.enhance(given, rate, model=model, isolate=True)
+    assert decibels(sample("clean"), isolated - sample("clean")) > 10
