@@ -31,7 +31,7 @@ from neuroekf_cli.training.gathering.repository import Package, Repository, open
 from neuroekf_cli.training.gathering.screen import rings_too_long, screened
 
 _TAKE_SECONDS = 40  # One speaker's short files are joined to about this length.
-_VOCODED = {"training": 200, "validation": 12}  # Speakers.
+_VOCODED = {"training": 300, "validation": 12}  # Speakers.
 _REPITCHED = 12  # Copies of each real laugh.
 
 
@@ -129,10 +129,12 @@ def _vocode(folder: Path, speakers: int) -> None:
         path = pool[rng.integers(len(pool))]
         samples, rate = soundfile.read(path, frames=7 * 48000)
         voice = vocoder.analyse(samples, rate)
-        for make in (vocoder.whisper, vocoder.song, vocoder.laugh) if voice.vowels.size else ():
+        if not voice.vowels.size:
+            continue
+        for make in (vocoder.whisper, vocoder.song, vocoder.ballad, vocoder.laugh):
             target = folder / "voices" / f"vocoded-{make.__name__}" / f"{index}.wav"
             _write(target, make(rng, voice), rate)
-    for path in sorted(folder.glob("voices/laughs/*.wav")):
+    for path in sorted(folder.glob("voices/laughs*/*.wav")):
         samples, rate = soundfile.read(path)
         for index, copy in enumerate(vocoder.repitched(rng, samples, rate, _REPITCHED)):
             _write(folder / "voices" / "repitched-laughs" / f"{path.stem}-{index}.wav", copy, rate)

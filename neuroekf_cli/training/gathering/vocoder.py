@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyworld
 from numpy.random import Generator
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 _FRAME_MS = 5.0
 _PER_SECOND = round(1000 / _FRAME_MS)
@@ -17,6 +17,7 @@ _PER_SECOND = round(1000 / _FRAME_MS)
 class Voice(NamedTuple):
     envelopes: np.ndarray  # (frames, bins) of power.
     vowels: np.ndarray  # The frames that are loud and voiced.
+    voiced: np.ndarray  # For each frame, whether it has a pitch.
     hz: np.ndarray
     rate: int
 
@@ -25,8 +26,9 @@ def analyse(samples: np.ndarray, rate: int) -> Voice:
     pitch, times = pyworld.dio(samples, rate, frame_period=2 * _FRAME_MS, speed=4)
     envelopes = pyworld.cheaptrick(samples, pitch, times, rate).repeat(2, 0)
     loudness = envelopes.sum(1)
-    vowels = np.flatnonzero((pitch.repeat(2) > 0) & (loudness > np.percentile(loudness, 70)))
-    return Voice(envelopes, vowels, np.linspace(0, rate / 2, envelopes.shape[1]), rate)
+    voiced = pitch.repeat(2) > 0
+    vowels = np.flatnonzero(voiced & (loudness > np.percentile(loudness, 70)))
+    return Voice(envelopes, vowels, voiced, np.linspace(0, rate / 2, envelopes.shape[1]), rate)
 
 
 def _sound(voice: Voice, pitch: np.ndarray, envelopes: np.ndarray, air: np.ndarray) -> np.ndarray:
@@ -51,7 +53,8 @@ def repitched(rng: Generator, samples: np.ndarray, rate: int, copies: int) -> It
     """A real sound as others might make it: pitch, formants and tempo each change on their own."""
     pitch, times = pyworld.harvest(samples, rate, f0_ceil=1000, frame_period=_FRAME_MS)
     whole = pyworld.cheaptrick(samples, pitch, times, rate)
-    voice = Voice(whole, np.flatnonzero(pitch), np.linspace(0, rate / 2, whole.shape[1]), rate)
+    hz = np.linspace(0, rate / 2, whole.shape[1])
+    voice = Voice(whole, np.flatnonzero(pitch), pitch > 0, hz, rate)
     air = pyworld.d4c(samples, pitch, times, rate, threshold=0)
     for _ in range(copies):
         frames = np.arange(0, len(pitch), 2 ** rng.uniform(-0.3, 0.5)).astype(int)
@@ -91,6 +94,29 @@ def song(rng: Generator, voice: Voice) -> np.ndarray:
     pitch, held = (np.concatenate(part) for part in zip(*notes, strict=True))
     air = (voice.hz / rng.uniform(5000, 18000)) ** 2
     return _sound(voice, gaussian_filter1d(pitch, rng.uniform(1, 6)), held, air)
+
+
+def ballad(rng: Generator, voice: Voice) -> np.ndarray:
+    """The words themselves, sung: each syllable is held on a note, which an amateur slides into."""
+    loudness = gaussian_filter1d(voice.envelopes.sum(1), 2)
+    nucleus = voice.voiced & (loudness > 0.4 * maximum_filter1d(loudness, 31))
+    syllable = np.cumsum(np.diff(nucleus, prepend=False) & nucleus)
+    held = rng.uniform(1.5, 5) * rng.choice([0.7, 1, 1, 2, 4], syllable[-1] + 1)
+    places = np.cumsum(np.where(nucleus, held[syllable], 1.2))
+    frames = np.searchsorted(places, np.arange(min(places[-1], 10 * _PER_SECOND)))
+    note = syllable[frames] + np.cumsum(rng.random(len(frames)) < 0.004)  # Some have several.
+    degrees = np.cumsum(rng.choice([-3, -1, -1, 0, 1, 1, 2], note[-1] + 1)).clip(-4, 5)
+    semitones = gaussian_filter1d(np.round(degrees * 12 / 7)[note], rng.uniform(3, 12))
+    vibrato = np.sin(2 * np.pi * rng.uniform(4.5, 7) * np.arange(len(frames)) / _PER_SECOND)
+    semitones += rng.choice([0, rng.uniform(0.1, 0.8)]) * vibrato
+    semitones += rng.uniform(0.05, 0.35) * _drift(rng, len(frames), rng.uniform(5, 30))
+    semitones += rng.uniform(0.02, 0.12) * _drift(rng, len(frames), 1)
+    pitch = 2 ** (rng.uniform(np.log2(110), np.log2(480)) + semitones / 12)
+    envelopes = np.exp(gaussian_filter1d(np.log(voice.envelopes[frames] + 1e-16), 2, axis=0))
+    level = envelopes.sum(1, keepdims=True)
+    envelopes *= np.minimum(1, np.percentile(level, 30) / level) ** rng.uniform(0.3, 0.9)
+    air = rng.uniform(0, 0.1) + (voice.hz / rng.uniform(3500, 12000)) ** 2
+    return _sound(voice, pitch * maximum_filter1d(voice.voiced[frames], 5), envelopes, air)
 
 
 def laugh(rng: Generator, voice: Voice) -> np.ndarray:
