@@ -28,8 +28,9 @@ from neuroekf_cli.scoring import metrics
 from neuroekf_cli.scoring.dnsmos import DnsmosMeter
 from neuroekf_cli.stages.registry import METHODS
 from tests.measure import measure
+from tests.quality import worst_cases
 from tests.quality.scenes import RATE, scores
-from tests.support import NEUROEKF, ROOT, SAMPLES
+from tests.support import DEV, NEUROEKF, ROOT, SAMPLES
 
 SCRIPT = Path(__file__).with_name("peers.py")
 NOISY = "noisy"
@@ -164,6 +165,18 @@ class Bench:
             return {}
         return self.remembered(name, f"scores on {folder.name} {content(folder)}", compute)
 
+    def worst_cases(self, name):
+        def denoise(recordings):
+            paths = [self._work / f"case-{number}.wav" for number in range(len(recordings))]
+            for path, samples in zip(paths, recordings, strict=True):
+                sf.write(path, samples, worst_cases.RATE, "FLOAT")
+            self.run(name, *paths)
+            return [sf.read(self._work / "out" / path.name)[0] for path in paths]
+
+        if name == NOISY or not (DEV / "backgrounds").is_dir():
+            return {}
+        return self.remembered(name, "worst cases", lambda: worst_cases.counts(denoise))
+
     def tape(self, folder, seconds):
         path = self._work / f"{seconds}.wav"
         if not path.exists():
@@ -226,6 +239,7 @@ def main(arguments, work):
     for name in arguments.only or [NOISY, *ours, *PEERS]:
         try:
             row = {folder.name: bench.quality(name, folder) for folder in folders}
+            row[tables.WORST] = bench.worst_cases(name)
             rows[name] = row | {tables.COST: bench.cost(name, folders[0])}
         except RuntimeError as error:
             print(f"{name} could not run: {error}")

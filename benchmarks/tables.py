@@ -2,7 +2,7 @@
 
 import re
 
-COST = "cost"
+COST, WORST = "cost", "worst cases"
 LABELS = {
     "noisy": "Noisy input",
     "default": "**neuroekf**",
@@ -38,11 +38,16 @@ COSTS = {
     "cold": ("CPU s for a 10 s file", 1),
     "memory": ("Memory, MB", 0),
 }
+WORST_CASES = {
+    "staying": ("Backgrounds that stay, of 44", 0),
+    "going": ("Human sounds that go, of 25", 0),
+    "snr": ("SNR under the backgrounds", 1),
+}
 HEADLINE = {
+    (WORST, "staying"): WORST_CASES["staying"][0],
+    (WORST, "going"): WORST_CASES["going"][0],
     ("real48", "distill"): "Distill-MOS: real recordings",
-    ("dns2020", "distill"): "Distill-MOS: DNS",
     ("scenes", "distill"): "Distill-MOS: crowded scenes",
-    ("real48", "dnsmos"): "DNSMOS: real recordings",
     ("vbdemand48", "pesq"): "PESQ: 48 kHz",
     ("vbdemand", "pesq"): "PESQ: 16 kHz",
     (COST, "cpu"): "CPU s for a minute",
@@ -53,7 +58,7 @@ def _table(corner, rows, columns):
     """`columns` gives the heading for each (set, key). The best score in each is bold."""
     cells = {name: [LABELS[name]] for name in rows}
     for group, key in columns:
-        digits = (SCORES | COSTS)[key][1]
+        digits = (SCORES | COSTS | WORST_CASES)[key][1]
         values = {n: round(r[group][key], digits) for n, r in rows.items() if key in r[group]}
         for name, row in cells.items():
             text = f"{values[name]:.{digits}f}" if name in values else ""
@@ -78,9 +83,12 @@ def _columns(rows, names):
 
 def make(rows, rates):
     made = []
-    if all(group == COST or group in rates for group, _ in HEADLINE):
+    if all(group in (COST, WORST, *rates) for group, _ in HEADLINE):
         leading = {name: row for name, row in rows.items() if name not in ("lsa", "inf")}
         made.append(_table("Denoiser", leading, HEADLINE))
+    if any(row[WORST] for row in rows.values()):
+        columns = {(WORST, key): heading for key, (heading, _) in WORST_CASES.items()}
+        made.append(_table("Worst cases", rows, columns))
     for rate in sorted(set(rates.values()), reverse=True):
         columns = _columns(rows, [name for name in rates if rates[name] == rate])
         made.append(_table(f"At {rate / 1000:g} kHz", rows, columns))

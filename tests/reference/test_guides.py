@@ -123,7 +123,6 @@ def test_a_guide_that_is_told_no_level_equals_its_plain_graph(name):
 @needs("torch")
 def test_the_scenes_graph_equals_the_pytorch_network():
     import torch
-
     from neuroekf_cli.training.scene_network import Scene1
 
     model, theirs = shipped_model("scene.npz"), Scene1().requires_grad_(False)
