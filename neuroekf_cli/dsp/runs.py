@@ -37,3 +37,9 @@ def holding(mask: np.ndarray, seeds: np.ndarray, fewest: int = 1) -> np.ndarray:
     counts = np.r_[0, np.cumsum(seeds)]
     enough = counts[ends] - counts[starts] >= fewest
     return marked(starts[enough], ends[enough], len(mask))
+
+
+def widened(mask: np.ndarray, reach: int) -> np.ndarray:
+    """With each run longer by so much on both sides."""
+    starts, ends = runs(mask)
+    return marked(np.maximum(starts - reach, 0), ends + reach, len(mask))

@@ -2,7 +2,7 @@
 
 Usage: python -m neuroekf_cli.jobs.train_gate DIR MODEL.npz OUT.npz
 
-A `guide-2` or `live-1` model grows into a `guide-3` or `live-2`.
+An older model grows into a `guide-4` or `live-3`.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 
 from neuroekf_cli.io import model_file
 from neuroekf_cli.jobs.training_data import Recordings
-from neuroekf_cli.networks.spec import GUIDE_3, LIVE_2, spec_of
+from neuroekf_cli.networks.spec import GUIDE_4, LIVE_3, spec_of
 from neuroekf_cli.training import near_trainer
 from neuroekf_cli.training.mixer import Mixer
 from neuroekf_cli.training.plan import Plan
@@ -28,7 +28,7 @@ from neuroekf_cli.training.trainer import Trainer
 @click.option("--cache", type=Path, default="cache", help="Where the decoded audio is kept.")
 def main(folder: Path, start: Path, out: Path, cache: Path) -> None:
     parent = model_file.load(start)
-    spec = LIVE_2 if spec_of(parent).causal else GUIDE_3
+    spec = LIVE_3 if spec_of(parent).causal else GUIDE_4
     model = Trainer(Plan(spec.architecture, 1, 1, 0, 0), parent.arrays).model
     corpus = Recordings.under(folder / "training").corpus(cache, show=True)
     near_trainer.train(model.guide, spec, Mixer(corpus, spec.causal, isolated=1), 800, 1000)

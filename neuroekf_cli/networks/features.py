@@ -3,6 +3,7 @@
 They are the log power; the same less its usual value in that band; the compressed magnitude;
 the phase's advance, as two numbers; and the log power over the noise floor. A guide that is to
 isolate the near talkers gets a seventh: the log power over the main voice's level.
+A conditioned guide gets what the detector found, in a last plane.
 """
 
 from __future__ import annotations
@@ -103,6 +104,15 @@ def with_main_voice(features: np.ndarray, main: float | np.ndarray) -> np.ndarra
     return np.concatenate([features, over.clip(0.1, 2.5)[:, None]], 1)
 
 
+def with_findings(features: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    """With a last plane, whose first two bands hold the detector's `logits` (frames, 2) of words
+    and of a person's other sounds. Logits of 0 say nothing.
+    """
+    plane = np.zeros((len(features), 1, BANDS), np.float32)
+    plane[:, 0, :2] = np.tanh(logits / 4)
+    return np.concatenate([features, plane], 1)
+
+
 class Window:
     """Spectra (frames, channels, bins) that are judged together, padded to an even number."""
 
@@ -117,6 +127,9 @@ class Window:
         self.frames_heard = int(self._live.sum())  # The others are digital silence.
         self._level = float(self._loudness.sum()) / max(1, self.frames_heard) + 1e-10
         self.level = self._level / self._scale**2  # The mean |Y|² of a bin, summed over channels.
+
+    def __len__(self) -> int:
+        return len(self._frames)
 
     def floor(self) -> np.ndarray:
         """The steady noise's |Y|² in each band, summed over channels. Infinite if all is silent."""

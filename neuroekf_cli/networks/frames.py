@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from neuroekf_cli.networks.bins import for_bins
-from neuroekf_cli.networks.features import OVER_MAIN, POWER, with_main_voice
+from neuroekf_cli.networks.features import OVER_MAIN, POWER, with_findings, with_main_voice
 from neuroekf_cli.networks.guide import Gains, Guide, GuideRun
 from neuroekf_cli.networks.running import RunningFeatures
 from neuroekf_cli.networks.spec import BINS
@@ -23,10 +23,10 @@ class _RunningMain:
     def __init__(self) -> None:
         self._mean, self._highest, self._frames = 0.0, 0.0, 0
 
-    def hear(self, power: np.ndarray, gain: np.ndarray) -> None:
+    def hear(self, power: np.ndarray, gain: np.ndarray, words: bool) -> None:
         kept = float(power @ np.square(gain)) / len(power)
         self._highest *= _FORGETTING
-        if kept > max(float(power.mean()) / 3, self._mean / 30):
+        if words and kept > max(float(power.mean()) / 3, self._mean / 30):
             self._frames += 1
             self._mean += (kept - self._mean) / min(self._frames, _SPOKEN_FRAMES)
             settled = self._frames > _SPOKEN_FRAMES // 2
@@ -50,20 +50,26 @@ class Frames:
         self._pass = GuideRun(guide, 0 if filtered else None, isolate)
         self._main = _RunningMain() if isolate else None
 
-    def _isolated(self, features: np.ndarray, main: _RunningMain) -> Gains:
+    def _gains(self, features: np.ndarray, logits: np.ndarray) -> Gains:
+        return self._pass(with_findings(features, logits) if self._spec.conditioned else features)
+
+    def _isolated(self, features: np.ndarray, logits: np.ndarray, main: _RunningMain) -> Gains:
         """Frame by frame, since each one's gain moves the level that the next is told."""
         voice = np.empty((len(features), self._spec.band_count), np.float32)
         for t, level in enumerate(self._features.levels.tolist()):
             told = with_main_voice(features[t, None], main.level / level)
             told[:, OVER_MAIN] *= main.level > 0
-            voice[t] = self._pass(told).voice
-            main.hear(
-                level * np.exp(4.0 * features[t, POWER, 2:BINS] - 4, dtype=float), voice[t, 2:BINS]
-            )
+            voice[t] = self._gains(told, logits[t, None]).voice
+            power = level * np.exp(4.0 * features[t, POWER, 2:BINS] - 4, dtype=float)
+            main.hear(power, voice[t, 2:BINS], words=logits[t, 0] >= logits[t, 1])
         return Gains(voice, voice)
 
-    def push(self, spectra: np.ndarray, last: bool) -> Iterator[tuple[np.ndarray, Gains]]:
+    def push(self, spectra: np.ndarray, logits: np.ndarray) -> Iterator[tuple[np.ndarray, Gains]]:
+        """`logits` are the live detector's, for each frame."""
         if len(spectra):
             features = self._features(spectra)
-            gains = self._isolated(features, self._main) if self._main else self._pass(features)
+            if self._main:
+                gains = self._isolated(features, logits, self._main)
+            else:
+                gains = self._gains(features, logits)
             yield spectra, for_bins(gains, self._spec, spectra)

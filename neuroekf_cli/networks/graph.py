@@ -51,10 +51,10 @@ class Graph:
             disabled_optimizers=["MatMulAddFusion"] if self._state_shapes else None,
         )
 
-    def runner(self) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """From the features of successive frames to the spec's outputs, each (frames, bands)."""
+    def runner(self, width: int = BANDS) -> Callable[[np.ndarray], list[np.ndarray]]:
+        """From the features of successive frames to the graph's outputs, each (frames, width)."""
         if self._state_shapes:
-            return _Stepper(self._session, self._state_shapes)
+            return _Stepper(self._session, self._state_shapes, width)
         return lambda features: [
             output[:, 0] for output in self._session.run(None, {"features": features[:, None]})
         ]
@@ -66,11 +66,11 @@ class _Stepper:
     Two sets of state take turns as input and output, so nothing is allocated or converted.
     """
 
-    def __init__(self, session: InferenceSession, shapes: dict[str, list[int]]) -> None:
+    def __init__(self, session: InferenceSession, shapes: dict[str, list[int]], width: int) -> None:
         self._session = session
         names = [output.name for output in session.get_outputs()][: -len(shapes)]
         self._frame = np.zeros(session.get_inputs()[0].shape, np.float32)
-        self._results = np.zeros((len(names), 1, 1, BANDS), np.float32)
+        self._results = np.zeros((len(names), 1, 1, width), np.float32)
         self._states = [{k: np.zeros(shape, "f") for k, shape in shapes.items()} for _ in range(2)]
         self._bindings = [session.io_binding() for _ in range(2)]
         for binding, now, later in zip(
@@ -84,7 +84,8 @@ class _Stepper:
                     bind(name, "cpu", 0, np.float32, array.shape, array.ctypes.data)
 
     def __call__(self, features: np.ndarray) -> list[np.ndarray]:
-        outputs = np.empty((len(self._results), len(features), BANDS), np.float32)
+        count, _, _, width = self._results.shape
+        outputs = np.empty((count, len(features), width), np.float32)
         for t, frame in enumerate(features):
             self._frame[0, 0] = frame
             self._session.run_with_iobinding(self._bindings[0])

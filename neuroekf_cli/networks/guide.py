@@ -14,6 +14,7 @@ from neuroekf_cli.networks.graph import Graph
 from neuroekf_cli.networks.spec import COMPRESSION, spec_of
 
 _LEAST = np.float32(1e-2)  # Of a compressed gain: −133 dB.
+LEAST_GAIN = _LEAST ** np.float32(1 / COMPRESSION)
 
 
 class Gains(NamedTuple):
@@ -21,6 +22,10 @@ class Gains(NamedTuple):
 
     voice: np.ndarray  # Keeps the voices with their room.
     dry: np.ndarray  # Keeps their direct sound and its first 50 ms.
+
+    def gated(self, presence: np.ndarray) -> Gains:
+        """Shut in the frames in which nobody is there."""
+        return Gains(*(np.maximum(gain * presence[:, None], LEAST_GAIN) for gain in self))
 
 
 def _expanded(compressed: np.ndarray) -> np.ndarray:

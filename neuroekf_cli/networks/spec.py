@@ -13,7 +13,12 @@ TREBLE_BANDS, TREBLE_WIDTH = 64, 8  # From there to 24 kHz, and the bins in each
 BANDS = BINS + TREBLE_BANDS
 WINDOW = 256  # Frames that a guide which looks ahead sees at once.
 COMPRESSION = 0.3  # The filter works on magnitude to this power.
-_WITHOUT_ISOLATION = {"guide-3": "guide-2", "live-2": "live-1"}
+_WITHOUT_ISOLATION = {
+    "guide-3": "guide-2",
+    "live-2": "live-1",
+    "guide-4": "guide-4-plain",
+    "live-3": "live-3-plain",
+}
 
 
 @dataclass(frozen=True)
@@ -30,8 +35,13 @@ class Spec:
         return self.architecture in _WITHOUT_ISOLATION
 
     @property
+    def conditioned(self) -> bool:
+        """It is told where the detector found words, and a person's other sounds."""
+        return self.architecture in ("guide-4", "live-3")
+
+    @property
     def plain(self) -> str:
-        """The architecture whose graph gives the same results when no level is told."""
+        """The graph that gives the same results when no level is told."""
         return _WITHOUT_ISOLATION.get(self.architecture, self.architecture)
 
     @property
@@ -63,7 +73,10 @@ GUIDE_1 = Spec("guide-1", (_LOW,), 32, WINDOW - 1, ("mask", "q", "r"))
 GUIDE_2 = Spec("guide-2", (_LOW, _TREBLE), 32, WINDOW - 1, ("mask", "q", "r", "dry"))
 LIVE_1 = Spec("live-1", (_LOW, _TREBLE), 32, 0, ("mask", "q", "r"))
 GUIDE_3, LIVE_2 = replace(GUIDE_2, architecture="guide-3"), replace(LIVE_1, architecture="live-2")
-SPECS = {spec.architecture: spec for spec in (GUIDE_1, GUIDE_2, GUIDE_3, LIVE_1, LIVE_2)}
+GUIDE_4, LIVE_3 = replace(GUIDE_2, architecture="guide-4"), replace(LIVE_1, architecture="live-3")
+SPECS = {
+    spec.architecture: spec for spec in (GUIDE_1, GUIDE_2, GUIDE_3, GUIDE_4, LIVE_1, LIVE_2, LIVE_3)
+}
 
 
 def spec_of(model: ModelFile) -> Spec:

@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
 from neuroekf_cli.networks import rules
 from neuroekf_cli.networks.bins import for_bins
-from neuroekf_cli.networks.features import BINS_SEEN, FEATURES, Window, with_main_voice
-from neuroekf_cli.networks.guide import Gains, Guide, GuideRun
+from neuroekf_cli.networks.features import BINS_SEEN, Window, with_findings, with_main_voice
+from neuroekf_cli.networks.guide import LEAST_GAIN, Gains, Guide, GuideRun
 from neuroekf_cli.networks.spec import WINDOW
 
 _OVERLAP = 32  # Frames.
@@ -25,9 +26,21 @@ _FLOOR_WINDOWS = 6  # The noise floor is the lowest of so many windows, or 22 s.
 _MOST_THREADS = 4  # More would wait for the one that reads and writes, and each costs memory.
 
 
-def gains_in(features: np.ndarray, guide: Guide, lag: int | None) -> Gains:
+class Told(NamedTuple):
+    """What the scene says of a window's frames."""
+
+    presence: np.ndarray  # (frames,), from 0 where nobody can be to 1.
+    logits: np.ndarray  # (frames, 2), of words and of a person's other sounds.
+    main: np.ndarray | None  # To isolate the near talkers: their level, as `Window.level`.
+
+
+def _untold(frames: range) -> Told:
+    return Told(np.ones(len(frames), np.float32), np.zeros((len(frames), 2)), None)
+
+
+def gains_in(features: np.ndarray, guide: Guide, lag: int | None, isolate: bool) -> Gains:
     """For each band of one window."""
-    gains = GuideRun(guide, lag, isolate=features.shape[1] > FEATURES)(features)
+    gains = GuideRun(guide, lag, isolate)(features)
     if guide.spec.removes_faint_noise:
         ceiling = rules.ceiling(features)
         for gain in gains:
@@ -38,7 +51,7 @@ def gains_in(features: np.ndarray, guide: Guide, lag: int | None) -> Gains:
 class Windows:
     """`latency`, `period` and `history` are those of a stage, in frames of the STFT.
 
-    To isolate the near talkers, `main` gives the main voice's level at a frame, as `Window.level`.
+    `tell` is asked about each window's frames, by their numbers.
     """
 
     def __init__(
@@ -47,10 +60,10 @@ class Windows:
         lag: int | None,
         floor: np.ndarray | None,
         threads: int,
-        main: Callable[[int], float] | None,
+        tell: Callable[[range], Told] | None,
     ) -> None:
         self._guide, self._lag, self._known_floor = guide, lag, floor
-        self._main, self._submitted = main, 0
+        self._tell, self._submitted = tell or _untold, 0
         threads = min(threads, _MOST_THREADS)
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
         self._most_waiting = threads if self._pool else 0
@@ -64,28 +77,35 @@ class Windows:
         self._waiting: deque[tuple[np.ndarray, Future[Gains], bool]] = deque()
         self._fading: Gains | None = None
 
-    def _gains(self, spectra: np.ndarray, window: Window, floor: np.ndarray, main: float) -> Gains:
-        if self._guide.spec.removes_faint_noise:
+    def _gains(self, spectra: np.ndarray, window: Window, floor: np.ndarray, told: Told) -> Gains:
+        spec = self._guide.spec
+        if spec.conditioned and not told.presence.any():
+            return Gains(*np.full((2, len(spectra), spectra.shape[2]), LEAST_GAIN))
+        if spec.removes_faint_noise:
             features = rules.features_minding_brevity(window, floor, self._known_floor is not None)
         else:
             features = window.features(floor)
-        if main:
-            features = with_main_voice(features, main / window.level)
-        return for_bins(gains_in(features, self._guide, self._lag), self._guide.spec, spectra)
+        if told.main is not None:
+            features = with_main_voice(features, told.main[:, None] / window.level)
+        if spec.conditioned:
+            features = with_findings(features, told.logits)
+        gains = gains_in(features, self._guide, self._lag, isolate=told.main is not None)
+        return for_bins(gains.gated(told.presence) if spec.conditioned else gains, spec, spectra)
 
     def _submit(self, spectra: np.ndarray, new: int, last: bool) -> None:
         """Only the window's last `new` frames are wanted. The rest is context."""
         window = Window(rules.without_dead_channels(spectra[..., :BINS_SEEN]))
-        floor, main = self._known_floor, self._main(self._submitted + new // 2) if self._main else 0
+        first = self._submitted + new - len(spectra)
+        floor, told = self._known_floor, self._tell(range(first, first + len(window)))
         self._submitted += self.period
         if floor is None:
             self._floors.append(window.floor())
             floor = np.min(self._floors, 0)
         if self._pool:
-            future = self._pool.submit(self._gains, spectra, window, floor, main)
+            future = self._pool.submit(self._gains, spectra, window, floor, told)
         else:
             future = Future()
-            future.set_result(self._gains(spectra, window, floor, main))
+            future.set_result(self._gains(spectra, window, floor, told))
         self._waiting.append((spectra[-new:], future, last))
 
     def _finished(self, keep: int) -> Iterator[tuple[np.ndarray, Gains]]:

@@ -1,52 +1,74 @@
-"""Audio in, its timeline out. The classifier says what is heard, and `reading` what that means."""
+"""Audio in, its timeline out. The detector says what is heard, and `reading` what that means."""
 
 from __future__ import annotations
-
-from functools import cache
 
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import Chunker
-from neuroekf_cli.networks.graph import Graph
-from neuroekf_cli.networks.shipped import shipped_model
-from neuroekf_cli.scene import bands, reading
+from neuroekf_cli.scene import bands, detector, hiss
 from neuroekf_cli.scene.bands import FRAMES_PER_STEP
-from neuroekf_cli.scoring.timeline import Span, Timeline
+from neuroekf_cli.scene.detector import FINDINGS, FRONT_CONTEXT
+from neuroekf_cli.scene.reading import Reader
+from neuroekf_cli.scoring.timeline import HISS_BANDS, Span, Timeline
 
-_CHUNK, _CONTEXT = 64, 32  # Steps of 64 ms. The classifier hears 8 s to judge the middle 4.
-_PAST, _AHEAD = 7 * _CHUNK, 3 * _CHUNK  # What is decided from: 29 s back, and 12 s or more on.
-LATENCY_STEPS = _CHUNK + _AHEAD + _CONTEXT + 1
+# In steps of 64 ms. Each 6 s are judged with 12 s ahead, and with the 8 s before them, of which
+# the reading remembers 29 s.
+_CHUNK, _AHEAD, _DETECTORS_PAST, _READINGS_PAST = 96, 192, 128, 448
+LATENCY_STEPS = _CHUNK + _AHEAD + FRONT_CONTEXT + 1
+
+_FRAME = np.dtype(
+    [("features", "f4", (bands.PLANES, bands.BANDS)), ("power", "f8"), ("levels", "f4", HISS_BANDS)]
+)
 
 
-@cache
-def _classifier() -> Graph:
-    return Graph("scene-1", shipped_model("scene.npz"))
-
-
-def _heard(window: np.ndarray, span: slice) -> np.ndarray:
-    """(steps, 5): the chances of speech and music, and the powers of speech, music and the rest."""
-    window = np.pad(window, ((0, len(window) % FRAMES_PER_STEP), (0, 0)))
-    power = (window @ bands.WEIGHTS).reshape(-1, FRAMES_PER_STEP).mean(1)
-    (outputs,) = _classifier().runner()(bands.features(window))
-    chances = (0.5 + 0.5 * np.tanh(outputs[:, :2] / 2)) * window.any()
-    rows = np.hstack([chances, np.exp(outputs[:, 2:]) * power[:, None]])
+def _steps(frames: np.ndarray, span: slice) -> np.ndarray:
+    """For each step in the span: its frames' powers, its hiss bands' levels, and its sound."""
+    frames = np.concatenate([frames, frames[len(frames) // FRAMES_PER_STEP * FRAMES_PER_STEP :]])
+    paired = frames.reshape(-1, FRAMES_PER_STEP)
+    sounds = detector.sounds(np.ascontiguousarray(frames["features"]))
+    rows = np.hstack([paired["power"], paired["levels"].mean(1), sounds])
     return rows[span.start // FRAMES_PER_STEP : -(-span.stop // FRAMES_PER_STEP)]
 
 
 class Analysis:
-    """`music` is `auto`, `keep` or `remove`. Block size does not change the timeline."""
+    """`music` is `auto`, `keep` or `remove`. With `isolate`, talk behind the conversation is noise.
+
+    Block size does not change the timeline.
+    """
 
     def __init__(
-        self, rate: int, channels: int, music: str = "auto", spared: tuple[Span, ...] = ()
+        self,
+        rate: int,
+        channels: int,
+        music: str = "auto",
+        spared: tuple[Span, ...] = (),
+        isolate: bool = False,
     ) -> None:
-        self._bands, self._reader = bands.Bands(rate, channels), reading.Reader(music)
-        self.step = self._bands.step
+        self._spectrum, self._features = bands.Spectrum(rate, channels), bands.Features()
+        self._reader, self._hiss = Reader(music, isolate), hiss.HissFinder()
+        self.step = self._spectrum.step
         self.timeline = Timeline(self.step / rate, spared)
-        self._windows = Chunker(*(FRAMES_PER_STEP * n for n in (_CHUNK, _CONTEXT, _CONTEXT)))
-        self._views = Chunker(_CHUNK, _PAST, _AHEAD)
+        sizes = (_CHUNK, FRONT_CONTEXT, FRONT_CONTEXT)
+        self._windows = Chunker(*(FRAMES_PER_STEP * size for size in sizes))
+        self._views = Chunker(_CHUNK, _DETECTORS_PAST, _AHEAD)
+        self._found, self._levels = np.empty(0, FINDINGS), np.empty((0, HISS_BANDS))
+
+    def _judge(self, view: np.ndarray, span: slice) -> None:
+        powers, levels, sounds = np.hsplit(view, [FRAMES_PER_STEP, FRAMES_PER_STEP + HISS_BANDS])
+        found = np.concatenate([self._found, detector.findings(sounds, powers)[span.start :]])
+        levels = np.concatenate([self._levels, levels[span.start :]])
+        span = slice(len(self._found), len(self._found) + span.stop - span.start)
+        steps = self._reader(found, span)
+        steps["hiss"][span] = self._hiss(levels, steps["music"], span)
+        self.timeline.extend(steps[span])
+        past = slice(max(0, span.stop - _READINGS_PAST), span.stop)
+        self._found, self._levels = found[past], levels[past]
 
     def add(self, block: np.ndarray, last: bool = False) -> None:
-        windows = self._windows.push(self._bands(block, last), last)
-        heard = np.concatenate([np.empty((0, 5)), *(_heard(*window) for window in windows)])
-        for view in self._views.push(heard, last):
-            self.timeline.extend(self._reader(*view))
+        spectrum = self._spectrum(block, last)
+        frames, powers = np.empty(len(spectrum), _FRAME), bands.in_bands(spectrum)
+        frames["features"], frames["power"] = self._features(powers), powers @ bands.WEIGHTS
+        frames["levels"] = hiss.levels(spectrum)
+        steps = [_steps(*window) for window in self._windows.push(frames, last)]
+        for view in self._views.push(np.concatenate(steps) if steps else np.empty(0), last):
+            self._judge(*view)

@@ -12,14 +12,20 @@ from neuroekf_cli.dsp.runs import closed, runs
 
 Span = tuple[float, float]  # Seconds.
 
+HISS_BANDS, NO_HISS = 29, -60.0
+
 # Powers are K-weighted mean squares up to 8 kHz, as the mean of the channels.
 STEP = np.dtype(
     [
         ("speech", bool),  # Someone speaks, laughs or whispers, whatever else is heard.
         ("music", bool),  # Programme music plays, alone or as a bed.
-        ("speech_power", "f4"),  # 0 without speech.
+        ("presence", bool),  # Somebody may be heard, or is about to be.
+        ("logits", "f2", 2),  # The detector's, of words and of a person's other sounds.
+        ("speech_power", "f4"),  # 0 without words.
         ("music_level", "f4"),  # The power of the programme music's loudest 3 s so far.
         ("main", "f4"),  # The main voice's power, held through pauses. 0 until one is in view.
+        ("talker", "f4"),  # The same, or the lower power of whoever has the turn.
+        ("hiss", "f2", HISS_BANDS),  # The steady noise under programme music. See `scene.hiss`.
         ("floor", "f4"),  # The steady noise's power over the last half minute.
     ]
 )
@@ -32,7 +38,7 @@ _SENTENCE_GAP_SECONDS = 1.0  # A passage of speech holds pauses up to this.
 class Timeline:
     """It grows ahead of the audio, so a stage can read it for all that the stage has been given.
 
-    That is a megabyte for an hour. Times count from the stage's first frame: see `shifted`.
+    That is 5 MB for an hour. Times count from the stage's first frame: see `shifted`.
     """
 
     def __init__(self, step_seconds: float = 0.064, spared: Sequence[Span] = ()) -> None:
@@ -68,6 +74,15 @@ class Timeline:
         index = self.index(seconds)
         return self[index[0] : index[-1] + 1][index - index[0]]
 
+    def interpolated(self, name: str, seconds: np.ndarray) -> np.ndarray:
+        """A field at each of these rising times, on a line between the middles of its steps."""
+        half = self.step_seconds / 2
+        before, after = (
+            self.at(seconds + shift)[name].astype(np.float32) for shift in (-half, half)
+        )
+        share = np.float32(((seconds - half + self.origin) / self.step_seconds + 1e-9) % 1)
+        return (before.T + share * (after - before).T).T
+
     def _within(self, spans: Iterable[Span], fade: float, seconds: np.ndarray) -> np.ndarray:
         times, share = seconds + self.origin, np.zeros(len(seconds))
         for start, end in spans if len(times) else ():
@@ -80,16 +95,19 @@ class Timeline:
         """At each of these rising times: 1 in a stretch that the user has spared, else 0."""
         return self._within(self.spared, _SPARE_FADE_SECONDS, seconds)
 
-    def kept(self, seconds: np.ndarray) -> np.ndarray:
-        """The same for all that must stay as it is: those stretches, and programme music."""
+    def music(self, seconds: np.ndarray) -> np.ndarray:
+        """The same for programme music."""
         if not len(self) or not len(seconds):
-            return self.spare(seconds)
+            return np.zeros(len(seconds))
         first, last = self.index(seconds[[0, -1]])
         first = max(0, first - FADE_STEPS - 1)
         music = self[first : last + FADE_STEPS + 1]["music"]
         passages = (first + np.column_stack(runs(music))) * self.step_seconds
-        playing = self._within(passages, FADE_STEPS * self.step_seconds, seconds)
-        return np.maximum(playing, self.spare(seconds))
+        return self._within(passages, FADE_STEPS * self.step_seconds, seconds)
+
+    def kept(self, seconds: np.ndarray) -> np.ndarray:
+        """The same for both, which no stage may treat as speech or as a pause."""
+        return np.maximum(self.music(seconds), self.spare(seconds))
 
     @property
     def has_speech(self) -> bool:

@@ -14,23 +14,21 @@ from neuroekf_cli import limits
 from neuroekf_cli.dsp import stft
 from neuroekf_cli.errors import NeuroEKFError, flag
 from neuroekf_cli.scoring.timeline import Span, Timeline
+from neuroekf_cli.stages.bypass import Bypass, Sparing, StartingLate, Watch, Watched
 from neuroekf_cli.stages.chain import Chain, Follow
 from neuroekf_cli.stages.finish.cutting import AfterCuts
 from neuroekf_cli.stages.finish.headroom import Headroom
 from neuroekf_cli.stages.finish.limiter import FullScale, Limiter
-from neuroekf_cli.stages.keeping import Keeping, Watch
 from neuroekf_cli.stages.listening import Listening
 from neuroekf_cli.stages.plumbing import Excerpt, Resample
 from neuroekf_cli.stages.protocol import Blueprint, Coded, Format, NoiseSample, Stage
-from neuroekf_cli.stages.registry import CLEANING, FINISHING, STEPS
+from neuroekf_cli.stages.registry import FINISHING, FOR_SPEECH, MENDING, STEPS
 from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.settings import StageSettings
 from neuroekf_cli.stages.tracks.mono import Mono
 from neuroekf_cli.stages.wrappers import EachChannel, PassShort
 
 _PREVIEW_LEAD_SECONDS = 10
-# These need the samples as they were recorded: not added up, resampled or muted in places.
-_MENDING = CLEANING[: CLEANING.index("declick")]
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,7 @@ def _denoiser(request: Request, base: Blueprint[StageSettings], each: Sequence[T
     blueprint = replace(
         base,
         settings=request.settings,
-        floor=0.0 if request.max_reduction is None else 10 ** (-request.max_reduction / 20),
+        floor=request.least_gain,
         limit_adapts=request.limit_adapts,
         lag_ms=request.lag_ms,
         model=model,
@@ -105,33 +103,41 @@ def _denoiser(request: Request, base: Blueprint[StageSettings], each: Sequence[T
     return PassShort(stage, 2 * stft.hop_size(base.rate), base.channels)
 
 
-def _cleaning(request: Request, base: Blueprint[StageSettings], each: Sequence[Timeline]) -> Chain:
-    """The repairs and the denoiser, which keep the format and the speech's level."""
+def _steps(
+    request: Request, names: Sequence[str], base: Blueprint[StageSettings], each: Sequence[Timeline]
+) -> dict[str, Stage]:
+    """Those of these stages that are on."""
     stages = {}
-    for name in CLEANING:
+    for name in names:
         if name == "denoise" and request.denoises:
             stages[name] = _denoiser(request, base, each)
         elif name in request.steps and not (name == "dereverb" and request.denoiser_dries):
             stages[name] = _step(request, name, base, each)
-    return Chain(stages, base.format)
+    return stages
+
+
+def _cleaning(request: Request, base: Blueprint[StageSettings], each: Sequence[Timeline]) -> Chain:
+    """All that cleans after the scene's analysis. It keeps the format and the speech's level."""
+    stages = _steps(request, ["declick"], base, each)
+    for_speech: Stage = Chain(_steps(request, FOR_SPEECH, base, each), base.format)
+    if request.music != "remove":
+        if request.denoises:
+            limited = replace(base, floor=request.least_gain)
+            stages["music"] = _build("denoise.under_music", limited, bool(each), each)
+        music = [timeline.music for timeline in each or [base.scene]]
+        for_speech = Bypass(for_speech, base.format, music)
+    return Chain(stages | {"speech": for_speech}, base.format)
 
 
 def mending(request: Request, taken: Format, spared: Sequence[Span]) -> Stage:
-    """The first repairs, for audio whose channels are about to be added up or resampled."""
-    steps = {name: own for name, own in request.steps.items() if name in _MENDING}
-    stages, whole, each = dict[str, Stage](), Timeline(spared=spared), list[Timeline]()
-    if not steps:
-        return Chain(stages, taken)
-    if request.needs_scene:
-        listening = Listening(taken, request.scene_music, tuple(spared), request.separate_channels)
-        stages["scene"], whole, each = listening, listening.timeline, listening.each
-    base = Blueprint(taken.rate, taken.channels, StageSettings(), scene=whole)
-    chain = _cleaning(replace(request, steps=steps, max_reduction=0), base, each)
-    return Chain(stages | {"mending": Keeping(chain, taken, each or [whole], whole=False)}, taken)
+    """The first repairs, before the scene is judged and before channels are added up."""
+    base = Blueprint(taken.rate, taken.channels, StageSettings())
+    chain = Chain(_steps(request, MENDING, base, ()), taken)
+    return Bypass(chain, taken, [Timeline(spared=spared).spare]) if spared else chain
 
 
 def after_mending(request: Request) -> Request:
-    return replace(request, steps={k: v for k, v in request.steps.items() if k not in _MENDING})
+    return replace(request, steps={k: v for k, v in request.steps.items() if k not in MENDING})
 
 
 def fitting(request: Request, taken: Format, piped: bool, summed: bool) -> dict[str, Stage]:
@@ -187,11 +193,12 @@ def cleaned(
 
     A preview has the scene analysed from the start, and the cleaning begun early enough.
     """
-    stages: dict[str, Stage] = {}
+    cleaning = {"mending": mending(request, taken, spared=())}
     whole, each = Timeline(spared=request.spare), list[Timeline]()
     if listen:
-        listening = Listening(taken, request.scene_music, request.spare, request.separate_channels)
-        stages["scene"], whole, each = listening, listening.timeline, listening.each
+        apart = request.separate_channels
+        listening = Listening(taken, request.music, request.spare, request.isolate, apart)
+        cleaning["scene"], whole, each = listening, listening.timeline, listening.each
     base = Blueprint(
         taken.rate,
         taken.channels,
@@ -203,22 +210,24 @@ def cleaned(
         scene=whole,
         stored="loudness" in request.steps,
     )
-    cleaning, watch, start = _cleaning(request, base, each), conditions.watch, 0
+    cleaning["rest"] = rest = _cleaning(request, base, each)
+    watch, start = conditions.watch, 0
     if conditions.preview:
         start, end = (round(seconds * taken.rate) for seconds in conditions.preview)
-        lead = max(0, start - max(_PREVIEW_LEAD_SECONDS * taken.rate, cleaning.history))
-        lead -= lead % cleaning.period
-        stages["lead-in"] = Excerpt(taken.channels, lead)
-        base = replace(base, scene=whole.shifted(lead / taken.rate))
+        lead = max(0, start - max(_PREVIEW_LEAD_SECONDS * taken.rate, rest.history))
+        lead -= lead % rest.period
+        late = replace(base, scene=whole.shifted(lead / taken.rate))
         each = [timeline.shifted(lead / taken.rate) for timeline in each]
-        cleaning = _cleaning(request, base, each)
-        watch = watch and _within(watch, taken.channels, start - lead, end - lead)
-    if watch or listen or request.spare:
-        stages["cleaning"] = Keeping(cleaning, taken, each or [base.scene], watch)
-    else:
-        stages["cleaning"] = cleaning
+        cleaning["rest"] = StartingLate(_cleaning(request, late, each), taken, lead)
+        watch = watch and _within(watch, taken.channels, start, end)
+    stage: Stage = Chain(cleaning, taken)
+    if request.spare:
+        stage = Sparing(stage, taken, whole)
+    if watch:
+        stage = Watched(stage, taken, watch)
+    stages = {"cleaning": stage}
     if conditions.preview:
-        stages["preview"] = Excerpt(taken.channels, start - lead, end - lead)
+        stages["preview"] = Excerpt(taken.channels, start, end)
     return stages, replace(base, scene=whole.shifted(start / taken.rate))
 
 

@@ -15,12 +15,14 @@ class Listening(Stage):
     With `apart`, each channel also gets a timeline of its own.
     """
 
-    def __init__(self, taken: Format, music: str, spared: tuple[Span, ...], apart: bool) -> None:
+    def __init__(
+        self, taken: Format, music: str, spared: tuple[Span, ...], isolate: bool, apart: bool
+    ) -> None:
         from neuroekf_cli.scene.analysis import LATENCY_STEPS, Analysis
 
-        self._whole = Analysis(taken.rate, taken.channels, music, spared)
+        self._whole = Analysis(taken.rate, taken.channels, music, spared, isolate)
         count = taken.channels if apart and taken.channels > 1 else 0
-        self._each = [Analysis(taken.rate, 1, music, spared) for _ in range(count)]
+        self._each = [Analysis(taken.rate, 1, music, spared, isolate) for _ in range(count)]
         self.timeline, self.each = self._whole.timeline, [each.timeline for each in self._each]
         self._channels, self._waiting, self._given = taken.channels, FrameQueue(taken.channels), 0
         self.latency = (LATENCY_STEPS + FADE_STEPS + 1) * self._whole.step

@@ -71,6 +71,7 @@ class Preset:
     max_reduction: float | None = None  # None leaves the method's own.
     isolate: bool = False
     mono: bool = False
+    music: str | None = None
     subtype: str | None = None  # For the output formats that have it.
 
     @property
@@ -84,8 +85,9 @@ class Preset:
         }
         given = ((name, value) for name, value in values.items() if value is not None)
         flags = (f"--{name}" + ("" if v is True else f" {v:g}") for name, v in given)
-        subtype = f" --subtype {self.subtype}" if self.subtype else ""
-        return " ".join(flags).replace("_", "-") + subtype
+        named = {"music": self.music, "subtype": self.subtype}
+        choices = "".join(f" --{name} {value}" for name, value in named.items() if value)
+        return " ".join(flags).replace("_", "-") + choices
 
 
 def _kalman(name: str, summary: str, kind: type[settings.Kalman]) -> Method:
@@ -156,9 +158,11 @@ METHOD_FOR_STRUCTURE = {  # The first method that takes each kind of model, or t
     "ar": "ar-kalman",
 }
 
-# The order in which stages run, after the scene's analysis. Those that clean leave programme
-# music as it is, and what they take is `--removed`.
-CLEANING = ("declip", "fill_gaps", "dehum", "declick", "depop", "dereverb", "denoise", "deess")
+# The order in which stages run. What those that clean take is `--removed`.
+# These need the samples as they were recorded, and the scene is analysed after them.
+MENDING = ("declip", "fill_gaps", "dehum")
+FOR_SPEECH = ("depop", "dereverb", "denoise", "deess")  # Programme music bypasses these.
+CLEANING = (*MENDING, "declick", *FOR_SPEECH)
 FINISHING = ("resample", "tone", "level", "trim", "shorten_pauses", "loudness")
 
 _STEPS = (
@@ -270,6 +274,7 @@ PRESETS = {
         "Uniform clips, to train on.",
         {"declip": True, "trim": True, "loudness": -23.0},
         mono=True,
+        music="remove",
         subtype="PCM_16",
     ),
 }

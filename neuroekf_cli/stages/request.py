@@ -14,7 +14,6 @@ from neuroekf_cli.errors import NeuroEKFError, SettingError, flag
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.networks.spec import spec_of
-from neuroekf_cli.scene.reading import FOREGROUND
 from neuroekf_cli.scoring.timeline import Span
 from neuroekf_cli.stages.registry import (
     DEFAULT_METHOD,
@@ -119,10 +118,10 @@ def _check_isolation(method: Method, model: ModelFile | None, limit: float | Non
         )
 
 
-def _choose_music(asked: str | None, method: Method) -> str:
+def _choose_music(asked: str | None, method: Method, preset: Preset) -> str:
     if asked is not None and asked not in MUSIC:
         raise SettingError(f"{flag('music')} must be one of: {', '.join(MUSIC)}.")
-    return asked or ("auto" if method.reads_scene else "remove")
+    return asked or preset.music or ("auto" if method.reads_scene else "remove")
 
 
 @dataclass(frozen=True)
@@ -199,7 +198,7 @@ class Request:
             model,
             noise_var,
             separate_channels,
-            _choose_music(music, chosen),
+            _choose_music(music, chosen, base),
             tuple(checked_span("spare", span) for span in spare),
             isolate,
             preset,
@@ -216,11 +215,6 @@ class Request:
         return next((flag(name, True) for name in OF_TRACKS if getattr(self, name)), None)
 
     @property
-    def scene_music(self) -> str:
-        """What the scene's analysis takes for programme."""
-        return FOREGROUND if self.isolate and self.music == "auto" else self.music
-
-    @property
     def model(self) -> ModelFile | None:
         shipped = self.method.shipped
         return self.own_model or (shipped_model(shipped) if shipped else None)
@@ -231,6 +225,10 @@ class Request:
         default = METHODS[DEFAULT_METHOD]
         assert default.shipped
         return (self.method == default and self.own_model) or shipped_model(default.shipped)
+
+    @property
+    def least_gain(self) -> float:
+        return 0.0 if self.max_reduction is None else 10 ** (-self.max_reduction / 20)
 
     @property
     def denoises(self) -> bool:

@@ -11,10 +11,17 @@ from scipy.fft import rfft
 from torch import Tensor
 
 from neuroekf_cli.dsp.stft import window
-from neuroekf_cli.networks.features import OVER_MAIN, Window, to_bands, with_main_voice
+from neuroekf_cli.networks.features import (
+    OVER_MAIN,
+    Window,
+    to_bands,
+    with_findings,
+    with_main_voice,
+)
 from neuroekf_cli.networks.rules import features_minding_brevity
 from neuroekf_cli.networks.running import RunningFeatures
 from neuroekf_cli.networks.spec import BINS, Spec
+from neuroekf_cli.training.conditioning import simulated_logits
 from neuroekf_cli.training.mixer import Example
 from neuroekf_cli.training.spectra import HOP
 
@@ -63,6 +70,15 @@ def _running_features(noisy: np.ndarray, voice: np.ndarray, rng: np.random.Gener
     return features(noisy[:, None]), features.levels[:, None]
 
 
+def _parts(example: Example) -> np.ndarray:
+    """(frames, 2): the power of the words, and of the voice's other sounds."""
+    parts = (
+        example.voice - example.wordless,
+        np.broadcast_to(example.wordless, len(example.voice)),
+    )
+    return np.column_stack([np.square(part).reshape(-1, HOP).mean(1) for part in parts])
+
+
 def make_batch(examples: Sequence[Example], spec: Spec, rng: np.random.Generator) -> Batch:
     rows, features = [], _running_features if spec.causal else _features
     for example in examples:
@@ -74,6 +90,8 @@ def make_batch(examples: Sequence[Example], spec: Spec, rng: np.random.Generator
         if spec.isolates:
             seen = with_main_voice(seen, BINS * (example.main or 1) / level)
             seen[:, OVER_MAIN] *= example.main is not None
+        if spec.conditioned:
+            seen = with_findings(seen, simulated_logits(_parts(example), rng, spec.causal))
         rows.append((seen, *low, powers))
     parts = zip(zip(*rows, strict=True), CLIP_AXES, strict=True)
     return Batch(*(torch.from_numpy(np.stack(part, axis)) for part, axis in parts))

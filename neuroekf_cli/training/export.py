@@ -17,8 +17,9 @@ from neuroekf_cli.networks.features import FEATURES
 from neuroekf_cli.networks.graph import GRAPHS
 from neuroekf_cli.networks.spec import BANDS, SPECS, Spec
 from neuroekf_cli.scene import bands
+from neuroekf_cli.scene.live import LIVE_PLANES
+from neuroekf_cli.training.detector.network import WIDTH, Context, Front, LiveDetector
 from neuroekf_cli.training.model import NETWORKS
-from neuroekf_cli.training.scene_network import Scene1
 
 
 class _FlatLinear(torch.nn.Linear):
@@ -73,19 +74,27 @@ def _write(
 
 
 def export(spec: Spec, folder: Path) -> None:
-    network = NETWORKS[spec.architecture]()
-    state = network.first_state() if spec.causal else {}  # type: ignore[operator]
-    features = torch.zeros(1 if spec.causal else 4, 1, FEATURES + spec.isolates, BANDS)
-    inputs = {"features": features, **state}
-    _write(network, inputs, list(spec.outputs), "guide.", folder / spec.architecture)
+    """Its graph, and the one without the layers that isolate, unless that is an architecture."""
+    for name in {spec.architecture, spec.plain} - (SPECS.keys() - {spec.architecture}):
+        network = NETWORKS[name]()
+        state = network.first_state() if spec.causal else {}  # type: ignore[operator]
+        planes = FEATURES + (name != spec.plain) + spec.conditioned
+        features = torch.zeros(1 if spec.causal else 4, 1, planes, BANDS)
+        _write(
+            network, {"features": features, **state}, list(spec.outputs), "guide.", folder / name
+        )
 
 
-def export_classifier(folder: Path) -> None:
+def export_detectors(folder: Path) -> None:
     features = torch.zeros(8, 1, bands.PLANES, bands.BANDS)
-    _write(Scene1(), {"features": features}, ["steps"], "scene.", folder / "scene-1")
+    _write(Front(), {"features": features}, ["sounds"], "front.", folder / "detector-front")
+    rows = torch.zeros(8, 1, WIDTH + bands.FRAMES_PER_STEP)
+    _write(Context(), {"features": rows}, ["steps"], "context.", folder / "detector-context")
+    inputs = {"features": torch.zeros(1, 1, LIVE_PLANES, bands.BANDS), **LiveDetector.first_state()}
+    _write(LiveDetector(), inputs, ["steps"], "", folder / "detector-live")
 
 
 if __name__ == "__main__":
-    export_classifier(GRAPHS)
+    export_detectors(GRAPHS)
     for known in SPECS.values():
         export(known, GRAPHS)

@@ -1,7 +1,8 @@
 """A batch's gradient, in which no clip may drown the others.
 
 Now and then the guide takes a voice for noise, or the reverse, and that clip's gradient is thirty
-times the usual one. Unchecked, a few such clips in a hundred make most of the variance.
+times the usual one. Those are the faults that users meet, so such a clip must count for much. But
+unchecked, a few of them in a hundred make most of the variance.
 """
 
 from __future__ import annotations
@@ -15,8 +16,7 @@ from neuroekf_cli.training.batch import Batch
 from neuroekf_cli.training.model import Enhancer
 from neuroekf_cli.training.phonetic import PhoneticLoss
 
-# Times the median clip's norm. A causal guide errs more often, and must learn from those clips.
-_MOST, _MOST_IF_CAUSAL = 2, 4
+_MOST = 6  # Times the median clip's norm.
 _PHONETIC_WEIGHT = 1.2
 
 
@@ -41,11 +41,10 @@ def _slopes(
     return slopes[: len(outputs)], _flat(slopes[len(outputs) :])
 
 
-def _shares(model: Enhancer, norms: Tensor) -> Tensor:
+def _shares(norms: Tensor) -> Tensor:
     ranked = norms.sort().values  # Sorting is safe inside a CUDA graph.
     median = (ranked[len(norms) // 2] + ranked[(len(norms) - 1) // 2]) / 2
-    most = _MOST_IF_CAUSAL if model.spec.causal else _MOST
-    return (most * median / (norms + 1e-20)).clamp(max=1)
+    return (_MOST * median / (norms + 1e-20)).clamp(max=1)
 
 
 def balanced(
@@ -60,7 +59,7 @@ def balanced(
         own = [slope[:, index, None] for slope in slopes]
         each.append(_flat(torch.autograd.grad(outputs, weights, own, materialize_grads=True)))
     stacked = torch.stack(each)
-    return torch.cat([_shares(model, stacked.norm(dim=1)) @ stacked, of_filter])
+    return torch.cat([_shares(stacked.norm(dim=1)) @ stacked, of_filter])
 
 
 def balanced_at_once(
@@ -72,7 +71,7 @@ def balanced_at_once(
         outputs = model.guided(batch.features)
     slopes, of_filter = _slopes(model, outputs, batch, filtered, phonetic)
     (reached,) = torch.autograd.grad(outputs, early, slopes, retain_graph=True)
-    shares = _shares(model, reached.sum((0, 2)).norm(dim=1))[:, None]
+    shares = _shares(reached.sum((0, 2)).norm(dim=1))[:, None]
     weights, scaled = list(model.guide.parameters()), [shares * slope for slope in slopes]
     of_guide = torch.autograd.grad(outputs, weights, scaled, materialize_grads=True)
     return torch.cat([_flat(of_guide), of_filter])

@@ -13,6 +13,7 @@ from torch.nn.functional import linear, pad, silu
 from neuroekf_cli.networks.features import EXCESS, FEATURES, OVER_FLOOR, OVER_MAIN
 from neuroekf_cli.networks.spec import BINS, TREBLE_BANDS
 from neuroekf_cli.training import near
+from neuroekf_cli.training.conditioning import Condition
 from neuroekf_cli.training.layers import Conv, Frequency, Time, Whole, normalised, quiet, run_lstm
 
 ROW_RUNS = ((64, 1), (32, 2), (32, 4))  # (rows, bins in each): harmonics matter most low down.
@@ -195,8 +196,27 @@ class Guide3(Guide2):
         self.near_memory = nn.LSTM(near.HIDDEN, near.HIDDEN // 2, bidirectional=True)
 
     def _told(self, features: Tensor) -> Tensor:
-        return self.near.encoded(features, patches(features[:, :, OVER_MAIN:, :BINS]))
+        return self.near.encoded(features, patches(features[:, :, OVER_MAIN, None, :BINS]))
 
     def _mask(self, logits: Tensor, merged: Tensor, features: Tensor) -> Tensor:
         heard = self.near.heard(features, merged, mask(logits))
         return mask(logits + self.near.shift(features, heard, run_lstm(self.near_memory, heard)))
+
+
+class Conditioned(nn.Module):
+    """Before a guide among a class's bases, it lets that guide be told what the detector found."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.condition = Condition(FINE)
+
+    def _told(self, features: Tensor) -> Tensor:
+        return super()._told(features) + self.condition(features)  # type: ignore[misc]
+
+
+class Guide4(Conditioned, Guide3):
+    pass
+
+
+class Guide4Plain(Conditioned, Guide2):
+    pass

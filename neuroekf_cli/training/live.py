@@ -196,7 +196,7 @@ class Live2(Live1):
         return Live1.first_state() | cells
 
     def _told(self, features: Tensor) -> Tensor:
-        return self.near.encoded(features, guide.patches(features[:, :, OVER_MAIN:, :BINS]))
+        return self.near.encoded(features, guide.patches(features[:, :, OVER_MAIN, None, :BINS]))
 
     def _mask(
         self, logits: Tensor, merged: Tensor, features: Tensor, state: _Cells | None
@@ -204,3 +204,11 @@ class Live2(Live1):
         heard = self.near.heard(features, merged, guide.mask(logits))
         remembered, state = self.near_memory.advance(heard, state)
         return guide.mask(logits + self.near.shift(features, heard, remembered)), *state
+
+
+class Live3(guide.Conditioned, Live2):
+    pass
+
+
+class Live3Plain(guide.Conditioned, Live1):
+    pass

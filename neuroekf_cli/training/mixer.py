@@ -1,7 +1,8 @@
 """Endless examples of noisy speech, mixed on the fly.
 
 The clean side decides what the guide keeps: every sound of every distinct voice, however quiet
-or distant, with its room. Only dense babble counts as noise, and no noise is too faint to go.
+or distant, with its room. Dense babble and the singing in a pub count as noise, and no noise is too
+faint to go.
 Only an example that tells the main voice's level has distant talkers on the noisy side.
 """
 
@@ -13,15 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft
 
-from neuroekf_cli.training import spectra, synthetic
+from neuroekf_cli.training import channels, spectra, synthetic
 from neuroekf_cli.training.corpus import RATE, Clips, Corpus
 from neuroekf_cli.training.spectra import HZ, OCTAVES, SIZE, curve, level, ripple, spectrum_of
 
 _SNR_RANGES = ((-4, 8), (3, 21), (18, 32), (28, 55), (55, 80))
 _SNR_SHARES = (0.18, 0.57, 0.11, 0.11, 0.03)
 _OTHER_SOUNDS = 0.14  # The share of talkers who laugh, sing, whisper or shout.
-_HELD_NOTES = 0.02
-_CHOPPED = 0.05  # Real laughs are scarce, and without these a short burst is taken for a clap.
+_HELD_NOTES = 0.015
+_STAMMERED, _OVER_RADIO = 0.04, 0.04
+_CHOPPED = 0.03  # Real laughs are scarce, and without these a short burst is taken for a clap.
 _BRIEF = 0.07  # A file of one word or one laugh gives no context, and starts in mid-sound.
 _BRIEF_SECONDS, _OTHER_IF_BRIEF = (0.45, 1.5), 0.6
 _GIVEN_TREBLE = 0.65
@@ -31,16 +33,18 @@ _LATE_STARTS = 0.4  # A real stream opens with noise alone, and a live guide mus
 _NEAR_DB, _DISTANT_DB = (-9, 3), (-30, -11)  # Against the main voice.
 # Each kind of noise, and its share among all noises and among steady ones.
 _KINDS = {
-    "recorded": (0.61, 0.15),
+    "recorded": (0.63, 0.15),
     "babble": (0.12, 0.25),
-    "white": (0.06, 0.30),
-    "swell": (0.05, 0.13),
-    "wind": (0.04, 0.10),
-    "hum": (0.03, 0.07),
-    "clicks": (0.04, 0),
-    "chirps": (0.025, 0),
-    "thumps": (0.015, 0),
+    "revellers": (0.035, 0),
+    "white": (0.05, 0.30),
+    "swell": (0.035, 0.13),
+    "wind": (0.03, 0.10),
+    "hum": (0.025, 0.07),
+    "clicks": (0.03, 0),
+    "chirps": (0.015, 0),
+    "thumps": (0.01, 0),
     "chimes": (0.01, 0),
+    "horns": (0.01, 0),
 }
 
 
@@ -52,6 +56,7 @@ class Example(NamedTuple):
     dry: np.ndarray
     narrow: bool  # To be treated as a file at 16 kHz.
     main: float | None = None  # The main voice's power, if only the near talkers are wanted.
+    wordless: np.ndarray | float = 0  # The part of the voice that laughs, sings or shouts.
 
 
 class Mixer:
@@ -67,10 +72,11 @@ class Mixer:
     def _chance(self, probability: float) -> bool:
         return self._rng.random() < probability
 
-    def _utterance(self) -> np.ndarray:
+    def _utterance(self) -> tuple[np.ndarray, bool]:
+        """The samples, and whether they are wordless."""
         rng, kind = self._rng, self._rng.random()
         if kind < _HELD_NOTES:
-            return synthetic.held_note(rng, SIZE)
+            return synthetic.held_note(rng, SIZE), True
         chopped = kind > 1 - _CHOPPED
         share = _OTHER_IF_BRIEF if self._brief else _OTHER_SOUNDS
         other = self._voices and (kind < _HELD_NOTES + share or kind > 1 - _CHOPPED / 2)
@@ -78,15 +84,21 @@ class Mixer:
         self._treble |= clip.rate > 16000
         if chopped:
             samples = spectra.samples_for(clip, rng, rng.uniform(1, 1.4))
-            return samples * synthetic.pulses(rng, samples.size)
+            return samples * synthetic.pulses(rng, samples.size), True
         if other:  # They are few, so each must stand for many: higher, lower, faster and slower.
             samples = spectra.samples_for(clip, rng, 2 ** rng.uniform(-0.4, 0.6))
-            return spectra.warped(samples, rng) if self._chance(0.5) else samples
-        return spectra.samples_for(clip, rng, rng.uniform(0.8, 1.15) if self._chance(0.6) else 1)
+            return spectra.warped(samples, rng) if self._chance(0.5) else samples, True
+        samples = spectra.samples_for(clip, rng, rng.uniform(0.8, 1.15) if self._chance(0.6) else 1)
+        rate = samples.size * RATE // SIZE
+        if self._chance(_STAMMERED):
+            samples = channels.stammered(rng, samples, rate)
+        elif self._chance(_OVER_RADIO) and rate >= 8000:
+            samples = channels.over_radio(rng, samples, rate)
+        return samples, False
 
     def _talker(self, reverberant: bool, turn: tuple[float, float] = (-1, 2)) -> np.ndarray:
-        """The spectra of the voice and the dry voice, heard during that part of the clip."""
-        rng, samples = self._rng, self._utterance()
+        """The spectra of the voice, the dry voice and the wordless one, in that part of a clip."""
+        rng, (samples, wordless) = self._rng, self._utterance()
         if turn != (-1, 2):
             time = np.linspace(0, 1, samples.size, dtype=np.float32)
             samples *= np.clip(80 * np.minimum(time - turn[0], turn[1] - time), 0, 1)
@@ -102,10 +114,10 @@ class Mixer:
         shaped = plain * curve(ripple(rng, 2.5) + bass + tilt)
         if self._chance(0.08):  # A voice that has been through a codec can sit in full-band hiss.
             shaped *= spectra.low_pass(rng.uniform(7000, 20000))
-        both = np.stack(
-            [shaped * h for h in spectra.room(rng, self._rooms)] if reverberant else [shaped] * 2
-        )
-        return both * (level(plain) / level(both[0]))
+        voice = dry = shaped
+        if reverberant:
+            voice, dry = (shaped * response for response in spectra.room(rng, self._rooms))
+        return np.stack([voice, dry, voice * wordless]) * (level(plain) / level(voice))
 
     def _talkers(self, reverberant: bool, faintest_db: float = -24) -> np.ndarray:
         rng = self._rng
@@ -142,6 +154,14 @@ class Mixer:
             by_size[voice.size] = by_size.get(voice.size, 0) + voice
         return np.sum([spectrum_of(voices) for voices in by_size.values()], 0)
 
+    def _revellers(self) -> np.ndarray:
+        """Song and laughter from the room, over its music or its other noise."""
+        rng = self._rng
+        pools = (self._voices or self._noise, self._noise)
+        parts = (spectra.samples_for(p.draw(rng), rng, 2 ** rng.uniform(-0.4, 0.6)) for p in pools)
+        voice, rest = map(spectrum_of, parts)
+        return voice / level(voice) + rest / level(rest) * 10 ** (rng.uniform(-12, 3) / 20)
+
     def _source(self, kind: str) -> np.ndarray:
         """The spectrum of one noise, at unit level."""
         rng = self._rng
@@ -152,6 +172,8 @@ class Mixer:
             spectrum = spectrum_of(samples[::-1] if self._chance(0.1) else samples)
         elif kind == "babble":
             spectrum, spread, wet = self._babble(), 3.0, self._chance(0.8)
+        elif kind == "revellers":
+            spectrum, wet = self._revellers(), self._chance(0.7)
         else:
             spectrum = spectrum_of(getattr(synthetic, kind)(rng, SIZE))
             if kind in ("white", "swell"):
@@ -214,7 +236,7 @@ class Mixer:
             voices /= level(voices[0]) + 0.02
         if snr is None:
             snr = rng.uniform(*_SNR_RANGES[rng.choice(len(_SNR_RANGES), p=_SNR_SHARES)])
-            voices *= not self._chance(0.2 if isolated else 0.03)  # Pauses can fill whole windows.
+            voices *= not self._chance(0.2 if isolated else 0.02)  # Pauses can fill whole windows.
         noise = self._disturbance(faint=snr > 28) * 10 ** (-snr / 20)
         if isolated and self._chance(0.85):  # The other noise must often leave them audible.
             noise = noise * 10 ** (min(0, rng.uniform(-30, 20)) / 20) + self._distant()
@@ -225,4 +247,4 @@ class Mixer:
         elif self._chance(0.06):  # Dropouts and edits, often at the start.
             start = rng.integers(SIZE) * self._chance(0.6)
             signals[:, start : start + int(RATE * 10 ** rng.uniform(-1.2, 0.1))] = 0
-        return Example(signals[0], signals[1], signals[2], narrow, main)
+        return Example(signals[0], signals[1], signals[2], narrow, main, signals[3])

@@ -14,16 +14,20 @@ from neuroekf_cli.networks.spec import BINS, COMPRESSION, Spec
 from neuroekf_cli.training import band_loss
 from neuroekf_cli.training.batch import Batch
 from neuroekf_cli.training.filter import BinFilter
-from neuroekf_cli.training.guide import Guide1, Guide2, Guide3
-from neuroekf_cli.training.live import Live1, Live2
+from neuroekf_cli.training.guide import Guide1, Guide2, Guide3, Guide4, Guide4Plain
+from neuroekf_cli.training.live import Live1, Live2, Live3, Live3Plain
 from neuroekf_cli.training.loss import Loss
 
 NETWORKS: dict[str, type[nn.Module]] = {
     "guide-1": Guide1,
     "guide-2": Guide2,
     "guide-3": Guide3,
+    "guide-4": Guide4,
+    "guide-4-plain": Guide4Plain,
     "live-1": Live1,
     "live-2": Live2,
+    "live-3": Live3,
+    "live-3-plain": Live3Plain,
 }
 LOW_RATE = 16000
 _FUSED_METHODS = ("_front", "_middle", "_back", "_masked", "_band_losses")

@@ -39,6 +39,6 @@ class Muon(torch.optim.Optimizer):
         for matrix in group["params"]:
             mean = self.state[matrix].setdefault("momentum_buffer", torch.zeros_like(matrix))
             mean.lerp_(matrix.grad, 1 - _MOMENTUM)
-            direction = _orthogonalised(matrix.grad.lerp(mean, _MOMENTUM))
-            scale = 0.2 * max(matrix.shape) ** 0.5
-            matrix -= group["lr"] * (scale * direction + group["weight_decay"] * matrix)
+            direction = _orthogonalised(matrix.grad.lerp(mean, _MOMENTUM).flatten(1))
+            step = 0.2 * max(direction.shape) ** 0.5 * direction.reshape(matrix.shape)
+            matrix -= group["lr"] * (step + group["weight_decay"] * matrix)

@@ -147,7 +147,7 @@ def thumps(rng: Generator, size: int) -> np.ndarray:
 
 def held_note(rng: Generator, size: int) -> np.ndarray:
     """A vowel sung more steadily than any recording has it: harmonics under sharp formants."""
-    pitch = 2 ** rng.uniform(np.log2(150), np.log2(1000))
+    pitch = 2 ** rng.uniform(np.log2(85), np.log2(1000))
     orders = np.arange(1, int(rng.uniform(6000, 16000) / pitch))
     strength = orders ** -rng.uniform(0.3, 1.5) + 0j
     for low, high in ((300, 900), (900, 2200), (2400, 3200), (3300, 4200))[: rng.integers(3, 5)]:
@@ -185,3 +185,24 @@ def room(rng: Generator) -> np.ndarray:
     tail[rng.integers(RATE // 500, RATE // 25, 6)] += rng.normal(0, 0.2, 6)
     tail[0] = 10 ** rng.uniform(-0.3, 0.7)
     return tail
+
+
+def tune(rng: Generator, size: int, rate: int) -> np.ndarray:
+    """Chords and a melody, plucked or held as on an organ. Recorded music is thin on those."""
+    out, beat = np.zeros(size + 4 * rate, np.float32), int(rate * rng.uniform(0.15, 0.6))
+    key, scale = rng.uniform(100, 260), np.array([0, 2, 4, 5, 7, 9, 11])
+    for chord in ([0, 2, 4], [7], [-7])[: rng.integers(1, 4)]:
+        length = beat * (rng.choice([2, 4, 6]) if len(chord) > 1 else rng.choice([1, 1, 2]))
+        ring = rng.choice([0, rng.uniform(1, 8)])
+        time = np.arange(rate if ring else length, dtype=np.float32) / rate
+        edges = np.minimum(time / rng.uniform(0.002, 0.05), time[::-1] / 0.02).clip(max=1)
+        bent = time + rng.choice([0, 3e-4 * rng.random()]) * np.sin(rng.uniform(30, 42) * time)
+        orders = np.arange(1, rng.integers(3, 13), dtype=np.float32)[:, None]
+        strengths = orders ** -rng.uniform(0.5, 1.6) * np.exp(rng.normal(0, 0.4, orders.shape))
+        shape = np.float32(strengths * np.exp(-ring * orders**0.6 * time) * edges)
+        for start in range(0, size, length):
+            for degree in rng.integers(7) + np.array(chord):
+                hz = key * 2 ** (degree // 7 + scale[degree % 7] / 12) * orders
+                partials = np.sin(np.float32(2 * np.pi * hz * bent)) * (hz < 0.45 * rate)
+                out[start : start + len(time)] += (shape * partials).sum(0)
+    return out[:size]

@@ -25,7 +25,7 @@ _AVERAGED_STEPS = 100
 
 
 def _is_small(name: str) -> bool:
-    return ".treble" in name or ".near" in name
+    return ".treble" in name or ".near" in name or ".condition" in name
 
 
 class Trainer:

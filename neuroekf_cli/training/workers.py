@@ -18,7 +18,7 @@ from neuroekf_cli.training.mixer import Mixer
 from neuroekf_cli.training.plan import Plan
 
 _GRACE_SECONDS = 10
-_ISOLATED = 0.33  # The share of examples that tell the main voice's level.
+_ISOLATED = 0.15  # The share of examples that tell the main voice's level.
 
 _Shared = TypeVar("_Shared")
 _Work = Callable[[Connection, _Shared, Corpus, Plan], None]

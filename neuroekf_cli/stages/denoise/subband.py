@@ -11,6 +11,8 @@ from neuroekf_cli.dsp.stft import FRAME_SECONDS
 from neuroekf_cli.estimation.nonlinear.bin_ekf import ORDER
 from neuroekf_cli.networks import rules
 from neuroekf_cli.networks.listener import Heard, Listener
+from neuroekf_cli.networks.spec import spec_of
+from neuroekf_cli.scene.live import LiveDetector
 from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 from neuroekf_cli.stages.settings import Dereverb, Guided
 
@@ -19,6 +21,9 @@ class SubbandDenoiser(Stage):
     def __init__(self, blueprint: Blueprint[Guided]) -> None:
         assert blueprint.model
         lag = min(ORDER - 1, round((blueprint.lag_ms or 0) / (500 * FRAME_SECONDS)))
+        spec, detector = spec_of(blueprint.model), None
+        if spec.causal and spec.conditioned:
+            detector = LiveDetector(blueprint.rate, blueprint.channels)
         self._listener = listener = Listener(
             blueprint.model,
             blueprint.rate,
@@ -26,7 +31,9 @@ class SubbandDenoiser(Stage):
             blueprint.threads,
             lag if blueprint.settings.filter == "ekf" else None,
             blueprint.known_noise,
-            blueprint.scene if blueprint.isolate else None,
+            blueprint.scene,
+            blueprint.isolate,
+            detector,
         )
         self.latency, self.period = listener.latency, listener.period
         self.history, hop = listener.history, listener.stft.hop

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import rechunk
-from neuroekf_cli.dsp.runs import runs
+from neuroekf_cli.dsp.runs import closed, holding, runs
 from neuroekf_cli.scoring.timeline import Span, Timeline
 from neuroekf_cli.stages.protocol import Blueprint, Stage
 
@@ -17,20 +17,28 @@ _STEP_SECONDS, _FADE_SECONDS, _LEAST_CUT_SECONDS = 0.032, 0.02, 0.05
 # A breath or a soft ending lies this near its word, and may stand a little apart. In steps.
 _REACH, _APART = 30, 10
 _OVER_NOISE, _UNDER_VOICE = 4, 10 ** (-35 / 10)
+_AUDIBLE, _LEAST_SOUND = 10 ** (-25 / 10), 4  # Of the voice, and steps. A click is shorter.
 
 
 def _spill(power: np.ndarray, voice: float) -> int:
     """For how many steps of a pause the sound before it goes on."""
     near = power[: 4 * _REACH]
     least = max(_OVER_NOISE * np.quantile(near, 0.3), _UNDER_VOICE * voice) if len(near) else 0
-    # What goes on as loud as a voice may be a laugh that the scene has missed.
-    bar = np.where(np.arange(len(near)) < _REACH, least, max(least, voice / 10))
     end = 0
-    for step in np.flatnonzero(near > bar).tolist():
+    for step in np.flatnonzero(near[:_REACH] > least).tolist():
         if step - end > _APART:
             break
         end = step + 1
     return end
+
+
+def _audible(power: np.ndarray, speech: np.ndarray) -> np.ndarray:
+    """Whatever stands out once the recording is cleaned, since it may be a person after all."""
+    pauses = power[~speech & (power > 0)]
+    if not speech.any() or not len(pauses):
+        return np.zeros(len(power), bool)
+    least = max(_OVER_NOISE * np.quantile(pauses, 0.1), _AUDIBLE * np.median(power[speech]))
+    return holding(closed(power > least, _APART // 2), power > least, _LEAST_SOUND)
 
 
 class Cutting(Stage):
@@ -54,7 +62,7 @@ class Cutting(Stage):
     def _sounds(self, power: np.ndarray, step_seconds: float) -> np.ndarray:
         times = (np.arange(len(power)) + 0.5) * step_seconds
         speech = self._scene.at(times)["speech"]
-        keep = speech | (self._scene.kept(times) > 0)
+        keep = speech | (self._scene.kept(times) > 0) | _audible(power, speech)
         voice = float(np.median(power[speech])) if speech.any() else np.inf
         for start, end in zip(*runs(~keep), strict=True):
             keep[start : start + (start > 0) * _spill(power[start:end], voice)] = True

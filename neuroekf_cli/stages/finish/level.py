@@ -37,11 +37,12 @@ class Level(Stage):
         self._limiter = Limiter(blueprint.rate, blueprint.channels)
         self.latency = (_CHUNK + _AHEAD) * self._step + self._limiter.latency
         self._gain: float | None = None  # At the end of what has been put out.
-        self._first_voice, self._idle = 0.0, False
+        self._usual_voice, self._idle = 0.0, False
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:
-        main = self._scene[:]["main"]
-        self._first_voice, self._idle = float(main[np.argmax(main > 0)]), not self._scene.has_speech
+        steps, self._idle = self._scene[:], not self._scene.has_speech
+        if (spoken := steps["speech_power"] > 0).any():
+            self._usual_voice = float(np.median(steps["main"][spoken]))
 
     def _measured(self, block: np.ndarray) -> np.ndarray:
         """A row of `Steps` for each step that this block completes."""
@@ -49,12 +50,13 @@ class Level(Stage):
         times = (self._steps + 0.5 + np.arange(len(total))) * (self._step / self._rate)
         self._steps += len(total)
         found = self._scene.at(times)
-        main = np.where(found["main"] > 0, found["main"], self._first_voice)
+        main = np.maximum(found["main"], self._usual_voice)
         speech, music, main = self._channels * np.array(
             [found["speech_power"], found["music_level"], main], float
         )
         voice = np.minimum(total, _SLACK * speech) * (total > _LEAST_LEFT * speech)
-        return np.column_stack(Steps(total, voice, music, main, self._scene.spare(times) > 0))
+        spared = self._scene.spare(times) > 0
+        return np.column_stack(Steps(total, voice, found["speech"], music, main, spared))
 
     def _ridden(self, gains_db: np.ndarray) -> np.ndarray:
         """Each step moves from the gain before it to its own."""

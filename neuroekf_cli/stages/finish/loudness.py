@@ -113,6 +113,8 @@ class LoudnessStage(Stage):
         if not scene.has_speech:
             return False
         main = scene[:]["main"]
+        if not main.any():  # A song or a laugh, with no words.
+            return loudness > TARGET_LUFS - 2 * _MOST_LOST_DB
         voice = lufs(float(main[main > 0].min()) * self._blueprint.channels)
         return loudness > min(voice, TARGET_LUFS) - _MOST_LOST_DB
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from neuroekf_cli.compute.jit import kernel
 from neuroekf_cli.dsp.runs import runs
+from neuroekf_cli.dsp.smoothing import moving_maximum
 from neuroekf_cli.scoring.loudness import lufs
 
 STEP_SECONDS = 0.064
@@ -36,7 +37,8 @@ class Steps(NamedTuple):
     """Powers are K-weighted, and summed over channels."""
 
     total: np.ndarray
-    voice: np.ndarray  # 0 without speech.
+    voice: np.ndarray  # 0 without words.
+    person: np.ndarray  # Whether anyone speaks, laughs or sings.
     music: np.ndarray  # The level of the programme music, or 0.
     main: np.ndarray  # The main voice's level, or 0.
     spared: np.ndarray
@@ -76,11 +78,6 @@ def _level(powers: np.ndarray) -> float:
     return lufs(blocks[blocks > 0.1 * blocks.mean()].mean())
 
 
-def _most_within(values: np.ndarray, steps: int) -> np.ndarray:
-    padded = np.pad(values, steps)
-    return np.lib.stride_tricks.sliding_window_view(padded, 2 * steps + 1).max(1)
-
-
 def _slewed(gains: np.ndarray, most: float) -> np.ndarray:
     """The highest curve under `gains` that moves by at most `most` in a step."""
     ramp = most * np.arange(len(gains))
@@ -99,10 +96,10 @@ class Rider:
         self.least: float | None = None  # Of the gains that speech got.
         self.most: float | None = None
 
-    def _find_speech(self, powers: np.ndarray) -> np.ndarray:
-        """Without a word's faint edges, or a breath beside it."""
-        background = 10 ** ((self._loudest - _BACKGROUND_DB) / 10)
-        at = np.flatnonzero(powers > np.maximum(background, _EDGE * _most_within(powers, _NEAR)))
+    def _find_speech(self, powers: np.ndarray, main: float) -> np.ndarray:
+        """Without a word's faint edges, a breath beside it, or talk far behind the main voice."""
+        background = max(10 ** (self._loudest / 10), main) / 10 ** (_BACKGROUND_DB / 10)
+        at = np.flatnonzero(powers > np.maximum(background, _EDGE * moving_maximum(powers, _NEAR)))
         return at[:0] if len(at) < _FEWEST and self._loudest == -math.inf else at
 
     def _speech_gains(self, powers: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -136,7 +133,7 @@ class Rider:
         """Music alone and a spared stretch get one gain each, and the music no more than makes it
         as loud as the speech.
         """
-        alone = (steps.music > 0) & (_most_within(steps.voice, _BED) == 0)
+        alone = (steps.music > 0) & (moving_maximum(steps.voice, _BED) == 0)
         held, self._held = self._held, None
         for start, end in zip(*runs(alone | (steps.spared > 0)), strict=True):
             gain = held if held is not None and start < span.start <= end else self._resting
@@ -152,14 +149,15 @@ class Rider:
         self._loudest -= count * _FORGETTING_DB
         if self._loudest == -math.inf:
             self._resting = TARGET_LUFS - lufs(steps.main[-1]) if steps.main[-1] else 0.0
-            if len(at := self._find_speech(powers)):
+            if len(at := self._find_speech(powers, steps.main[-1])):
                 self._speech_gains(powers, at)  # Only a talker's level tells what is background.
-        at = self._find_speech(powers)
+        at = self._find_speech(powers, steps.main[-1])
         wanted = np.full(len(powers), self._resting)
         if len(at):
             wanted = self._with_pauses(self._speech_gains(powers, at), at, len(powers))
         if steps.main[-1]:
-            crest = np.where(_most_within(powers, _NEAR) + steps.music, _CREST_DB, _OTHER_CREST_DB)
+            human = moving_maximum(steps.person, _NEAR) + steps.music
+            crest = np.where(human, _CREST_DB, _OTHER_CREST_DB)
             wanted = np.minimum(wanted, TARGET_LUFS + crest - 10 * np.log10(steps.total + 1e-300))
         self._hold(wanted, steps, span)
         wanted = _slewed(wanted, _FASTEST_DB)

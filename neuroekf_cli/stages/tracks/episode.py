@@ -91,7 +91,9 @@ class Episode:
             stages["mix"] = Mix(columns, self._gains_db)
         given = Chain(stages, taken).output
         spared = _from(self._start, request.spare)
-        stages["scene"] = listening = Listening(given, request.scene_music, spared, apart=False)
+        stages["scene"] = listening = Listening(
+            given, request.music, spared, request.isolate, apart=False
+        )
         self._scene = listening.timeline
         base = Blueprint(*given[:2], StageSettings(), threads=conditions.threads, scene=self._scene)
         base = replace(base, stored="loudness" in request.steps)

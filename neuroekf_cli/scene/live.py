@@ -1,0 +1,74 @@
+"""The detector for live audio, which judges each step from the past alone."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from neuroekf_cli.dsp.chunks import Chunker
+from neuroekf_cli.networks.graph import Graph
+from neuroekf_cli.networks.shipped import shipped_model
+from neuroekf_cli.scene import bands
+from neuroekf_cli.scene.bands import BANDS, FRAMES_PER_STEP, PLANES
+from neuroekf_cli.scene.detector import FINDINGS
+
+LIVE_PLANES = 2 * FRAMES_PER_STEP * PLANES + 1
+_MEMORY = 300  # Steps, or 19 s, for the level that the others are relative to.
+
+
+class LiveFeatures:
+    """From the band powers of whole steps to (steps, LIVE_PLANES, BANDS).
+
+    They are the features of a step and of the one before, and a last plane that starts with the
+    step's levels.
+    """
+
+    def __init__(self) -> None:
+        self._features, self._usual, self._steps = bands.Features(), 0.0, 0
+        self._previous = np.zeros((FRAMES_PER_STEP * PLANES, BANDS), np.float32)
+
+    def __call__(self, powers: np.ndarray) -> np.ndarray:
+        own = self._features(powers).reshape(-1, *self._previous.shape)
+        loudness = (powers @ bands.WEIGHTS).reshape(-1, FRAMES_PER_STEP)
+        usual = np.empty((len(own), 1))
+        for step, power in enumerate(loudness.mean(1).tolist()):
+            if power:
+                self._steps += 1
+                self._usual += (power - self._usual) / min(self._steps, _MEMORY)
+            usual[step] = self._usual
+        planes = np.zeros((len(own), LIVE_PLANES, BANDS), np.float32)
+        now, before = np.split(planes[:, :-1], 2, 1)
+        now[:], before[0], before[1:] = own, self._previous, own[:-1]
+        planes[:, -1, :FRAMES_PER_STEP] = bands.relative_levels(loudness, usual)
+        self._previous = own[-1]
+        return planes
+
+
+@cache
+def _graph() -> Graph:
+    return Graph("detector-live", shipped_model("detector-live.npz"))
+
+
+class LiveDetector:
+    def __init__(self, rate: int, channels: int) -> None:
+        self._spectrum, self._features = bands.Spectrum(rate, channels), LiveFeatures()
+        self._network, self._steps = (
+            _graph().runner(len(FINDINGS.descr)),
+            Chunker(self._spectrum.step),
+        )
+        self._seen, self._latest = 0, np.zeros((1, 2), np.float32)
+
+    def __call__(self, block: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The logits of words and of a person's other sounds, as they stood at each of `ends`.
+
+        Those are rising numbers of samples, within this block or past it.
+        """
+        first, rows = self._seen // self._spectrum.step, [self._latest]
+        self._seen += len(block)
+        if steps := [samples for samples, _ in self._steps.push(block)]:
+            powers = bands.in_bands(self._spectrum(np.concatenate(steps)))
+            rows.append(self._network(self._features(powers))[0][:, :2])
+        logits = np.concatenate(rows)
+        self._latest = logits[-1:]
+        return logits[np.minimum(ends // self._spectrum.step - first, len(logits) - 1)]

@@ -1,0 +1,129 @@
+"""Stages that compare another stage's output with its input, or put that input back."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from neuroekf_cli.dsp.blocks import FrameQueue, pieces
+from neuroekf_cli.errors import OutOfRange, flag
+from neuroekf_cli.scoring.timeline import Timeline
+from neuroekf_cli.stages.protocol import Format, Report, Stage
+
+Watch = Callable[[np.ndarray, np.ndarray], object]  # Sees each block before and after.
+Share = Callable[[np.ndarray], np.ndarray]  # From rising times to numbers from 0 to 1.
+
+
+class _Beside(Stage):
+    """Runs `inner`, and holds each frame of the input until its output comes."""
+
+    def __init__(self, inner: Stage, taken: Format) -> None:
+        self._inner, self._rate = inner, taken.rate
+        self.latency, self.period, self.history = inner.latency, inner.period, inner.history
+        self._inputs, self._done = FrameQueue(taken.channels), 0
+
+    @abstractmethod
+    def _meet(self, original: np.ndarray, output: np.ndarray) -> None:
+        """It may change `output`."""
+
+    def _met(self, block: np.ndarray) -> np.ndarray:
+        for piece in pieces(block):
+            self._meet(self._inputs.take(len(piece)), piece)
+            self._done += len(piece)
+        return block
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        self._inputs.put(block)
+        return self._met(self._inner.process(block))
+
+    def flush(self) -> np.ndarray:
+        return self._met(self._inner.flush())
+
+    def reports(self, name: str) -> dict[str, Report]:
+        return self._inner.reports(name)
+
+    def delays(self, name: str, rate: int) -> dict[str, float]:
+        return self._inner.delays(name, rate)
+
+
+class Watched(_Beside):
+    def __init__(self, inner: Stage, taken: Format, watch: Watch) -> None:
+        super().__init__(inner, taken)
+        self._watch = watch
+
+    def _meet(self, original: np.ndarray, output: np.ndarray) -> None:
+        self._watch(original, output)
+
+
+class Bypass(_Beside):
+    """Puts the input back `where` it is wanted. That is given once, or for each channel."""
+
+    def __init__(self, inner: Stage, taken: Format, where: Sequence[Share]) -> None:
+        super().__init__(inner, taken)
+        self._where = where
+
+    def _shares(self, frames: int, every: int = 1) -> np.ndarray:
+        times = (self._done + np.r_[0 : frames - 1 : every, frames - 1]) / self._rate
+        return np.column_stack([share(times) for share in self._where])
+
+    def _meet(self, original: np.ndarray, output: np.ndarray) -> None:
+        if self._shares(len(output), every=self._rate // 100).any():
+            shares = self._shares(len(output))
+            output[:] = shares * original + (1 - shares) * output
+
+    def reports(self, name: str) -> dict[str, Report]:
+        """Places that were put back do not count."""
+        reports = super().reports(name)
+        for report in reports.values():
+            if "places" in report:
+                places = np.array(report["places"], float)
+                report["places"] = places[self._where[0](places) < 1].tolist()
+        return reports
+
+
+class Sparing(Bypass):
+    """For `--spare`, around the cleaning of a whole recording."""
+
+    def __init__(self, inner: Stage, taken: Format, timeline: Timeline) -> None:
+        super().__init__(inner, taken, [timeline.spare])
+        self._spared = timeline.spared
+
+    def flush(self) -> np.ndarray:
+        rest = super().flush()
+        length = self._done / self._rate
+        for start, end in self._spared:
+            if start >= length:
+                raise OutOfRange(
+                    f"it is {length:.2f} s long, so {flag('spare')} cannot keep {start:g} to "
+                    f"{end:g} s. Give a stretch within it."
+                )
+        return rest
+
+
+class StartingLate(Stage):
+    """For a preview: hands on the first `skipped` frames as they are, and the rest to `inner`."""
+
+    def __init__(self, inner: Stage, taken: Format, skipped: int) -> None:
+        self._inner, self.latency = inner, inner.latency
+        self._left, self._start = skipped, skipped / taken.rate
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        early, rest = block[: self._left], block[self._left :]
+        self._left -= len(early)
+        return np.concatenate([early, self._inner.process(rest)])
+
+    def flush(self) -> np.ndarray:
+        return self._inner.flush()
+
+    def reports(self, name: str) -> dict[str, Report]:
+        """Places count from the recording's start."""
+        reports = self._inner.reports(name)
+        for report in reports.values():
+            if "places" in report:
+                report["places"] = [self._start + place for place in report["places"]]
+        return reports
+
+    def delays(self, name: str, rate: int) -> dict[str, float]:
+        return self._inner.delays(name, rate)

@@ -1,0 +1,274 @@
+"""Endless scenes for the detectors: a conversation, and whatever goes on around it.
+
+A sound's part in the scene decides its label as much as its kind does. A person's laugh or song
+comes between their words, at about their level. The same song is noise if it runs on under the
+talk, as a dog's barking does. A voice that sings to an accompaniment is music.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from neuroekf_cli.scene.bands import BANDS, FRAMES_PER_STEP, HZ, WEIGHTS, WIDTHS
+from neuroekf_cli.training.detector.sounds import FRAMES, Pool
+
+UNKNOWN = -1  # A label where neither answer is to blame.
+LONGEST = 3 * FRAMES
+_PER_SECOND = 31.25  # Frames.
+_OCTAVES = np.log2(HZ / 500)
+_WEIGHTS = np.float32(WEIGHTS)
+# Real laughs are so few that the network would know each by heart, and learn nothing from its
+# place. So an animal's call stands in for this share of them.
+_STAND_INS = 0.08
+_ENOUGH_TALK = 64  # Frames, for a sound to be heard to run on behind it.
+
+
+@dataclass
+class _Part:
+    """One kind of sound in a scene: its power (frames, BANDS), and when it sounds."""
+
+    frames: int
+    power: np.ndarray = field(init=False)
+    sounding: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.power = np.zeros((self.frames, BANDS), np.float32)
+        self.sounding = np.zeros(self.frames, bool)
+
+
+class SceneMixer:
+    def __init__(self, pools: dict[str, Pool], seed: int) -> None:
+        self._pools, self._rng = pools, np.random.default_rng(seed)
+        # Sounds interfere at a random phase, the less the more bins a band has.
+        phases = np.cos(np.pi * self._rng.random((8 * LONGEST, BANDS)))
+        self._interference = (phases / np.sqrt(WIDTHS / 3.8)).astype("f")
+        self._frames = LONGEST
+
+    def _chance(self, probability: float) -> bool:
+        return self._rng.random() < probability
+
+    def _decibels(self, low: float, high: float) -> float:
+        return 10 ** (self._rng.uniform(low, high) / 10)
+
+    def _seconds(self, low: float, high: float) -> int:
+        """In frames, and evenly on a logarithmic scale."""
+        return 1 + int(_PER_SECOND * low * (high / low) ** self._rng.random())
+
+    def _tone(self, spread_db: float) -> np.ndarray:
+        rng = self._rng
+        knots = rng.normal(0, spread_db, rng.integers(4, 14))
+        tone = np.interp(_OCTAVES, np.linspace(_OCTAVES[0], _OCTAVES[-1], knots.size), knots)
+        tone += rng.normal(0, spread_db / 2) * _OCTAVES
+        if self._chance(0.1):  # A small loudspeaker.
+            tone += 12 * np.minimum(_OCTAVES + rng.uniform(0, 1.5), 0)
+        return (10 ** (tone / 10)).astype("f")
+
+    def _source(self, kind: str, spread_db: float = 3) -> Pool:
+        """One sound of that kind, with another tone, at unit power."""
+        pool = self._pools[kind]
+        index = self._rng.integers(len(pool.powers))
+        power = pool.powers[index] * self._tone(spread_db)
+        return Pool(power / ((power @ _WEIGHTS).mean() + np.float32(1e-9)), pool.sounding[index])
+
+    def _played(self, source: Pool, frames: int) -> Pool:
+        """From a moment at which it sounds, at another tempo, and never twice the same."""
+        rng, places = self._rng, list[np.ndarray]()
+        while sum(map(len, places)) < frames:
+            (starts,) = np.nonzero(source.sounding[: FRAMES * 2 // 3])
+            start = rng.choice(starts) if len(starts) else 0
+            places.append(np.arange(start, FRAMES, 2 ** rng.uniform(-0.3, 0.3)).astype(int))
+        taken = np.concatenate(places)[:frames]
+        return Pool(source.powers[taken], source.sounding[taken])
+
+    def _add(self, part: _Part, sound: Pool, gain: float | np.ndarray, start: int = 0) -> None:
+        """`gain` is a number, or one for each frame."""
+        frames = min(len(sound.powers), self._frames - start)
+        gains = np.broadcast_to(np.float32(gain), len(sound.powers))[:frames]
+        span = slice(start, start + frames)
+        part.power[span] = self._summed(part.power[span], sound.powers[:frames] * gains[:, None])
+        part.sounding[span] |= sound.sounding[:frames] & (gains > 0.01 * gains.max(initial=0))
+
+    def _summed(self, total: np.ndarray, more: np.ndarray) -> np.ndarray:
+        phase = self._interference[self._rng.integers(7 * LONGEST) :][: len(more)]
+        return total + more + np.sqrt(total * more) * phase
+
+    def _during(self, whole: float, fades: bool = False) -> np.ndarray:
+        """A power gain for each frame, which is on throughout, at that chance, or for a part."""
+        rng, time = self._rng, np.arange(self._frames)
+        if self._chance(whole):
+            return np.ones(self._frames)
+        start = rng.uniform(-0.5, 0.9) * self._frames
+        end = max(start, 0) + rng.uniform(0.05, 1) * self._frames
+        fade = rng.uniform(1, 60) if fades and self._chance(0.5) else 1
+        gain = np.clip(np.minimum(time - start, end - time) / fade, 0, 1) ** 2
+        return 1 - gain if self._chance(0.25) else gain
+
+    def _behind(
+        self, part: _Part, kind: str, gain: float | np.ndarray, spread_db: float = 4
+    ) -> None:
+        self._add(part, self._played(self._source(kind, spread_db), self._frames), gain)
+
+    def _wordless(self, part: _Part, start: int, level: float) -> int:
+        """Adds a laugh, a cry or a song, and returns its length."""
+        if self._chance(_STAND_INS):
+            kind, frames = "animals", self._seconds(0.6, 4)
+        elif self._chance(0.62):
+            kind, frames = "laughs", self._seconds(0.5, 9)
+        else:
+            kind, frames = "songs", self._seconds(2, 24)
+        sound = self._played(self._source(kind), frames)
+        self._add(part, sound, level / ((sound.powers @ _WEIGHTS).mean() + 0.1), start)
+        return frames
+
+    def _conversation(self, words: _Part, wordless: _Part) -> None:
+        rng = self._rng
+        levels = [1.0, self._decibels(-6, 2), self._decibels(-26, 0)][: rng.integers(1, 4)]
+        talkers = [(self._source("words"), level) for level in levels]
+        merriment, overlapping = rng.choice([0, 0.2, 0.5]), rng.choice([0, 0, 0.1, 0.6])
+        long_pauses = rng.choice([0.05, 0.3, 0.6])
+        now = int(rng.uniform(0, 0.6) * self._frames) if self._chance(0.5) else 0
+        while now < self._frames:
+            talker, level = talkers[rng.integers(len(talkers))]
+            if self._chance(merriment):
+                frames = self._wordless(wordless, now, level**0.5 * self._decibels(-9, 9))
+            else:
+                frames = self._seconds(0.3, 1.5) if self._chance(0.15) else self._seconds(2, 10)
+                talker = self._source("words") if self._chance(0.3) else talker
+                self._add(words, self._played(talker, frames), level * self._decibels(-3, 3), now)
+            if self._chance(overlapping):
+                now += max(frames // 3, frames - self._seconds(0.3, 3))
+            elif self._chance(long_pauses):
+                now += frames + self._seconds(1, 14)
+            else:
+                now += frames + self._seconds(0.03, 1)
+
+    def _piece(self) -> Pool:
+        piece = _Part(self._frames)
+        self._behind(piece, "music", 1, 3)
+        if self._chance(0.2):
+            self._behind(piece, "music", self._decibels(-10, 0), 3)
+        if self._chance(0.3):
+            self._behind(piece, "songs", self._during(0.6) * self._decibels(-6, 6), 3)
+        lasting = maximum_filter1d(piece.power @ _WEIGHTS, 17)
+        power = piece.power / ((piece.power @ _WEIGHTS).mean() + np.float32(1e-6))
+        return Pool(power, lasting > 1e-3)
+
+    def _music(self, part: _Part, people: np.ndarray) -> None:
+        """In the room, ducked under the talk, or only in its pauses."""
+        rng, kind = self._rng, self._rng.random()
+        gain = self._during(0.6, fades=True)
+        talk = uniform_filter1d(maximum_filter1d(np.float32(people), rng.integers(9, 60)), 9)
+        if kind < 0.4 and people.any():
+            gain *= self._decibels(-26, -1)
+        elif kind < 0.75:
+            gain *= self._decibels(-8, 6) * self._decibels(-26, -5) ** talk
+        else:
+            gain *= self._decibels(-8, 8) * (1 - talk).clip(0)
+        self._add(part, self._piece(), gain)
+
+    def _crowd(self, part: _Part, fewest: int, level: float) -> None:
+        """Chatter, with laughs. Some voices are nearer than others."""
+        gains = self._rng.lognormal(0, 0.8, self._rng.integers(fewest, fewest + 7))
+        crowd = np.zeros((self._frames, BANDS), np.float32)
+        for gain in gains / gains.sum():
+            voice = self._source("laughs" if self._chance(0.12) else "words")
+            crowd += self._played(voice, self._frames).powers * np.float32(gain)
+        if self._chance(0.7):  # A large room.
+            tail = uniform_filter1d(crowd, self._rng.integers(4, 24), axis=0, origin=1).clip(0)
+            crowd = self._summed(crowd, tail * np.float32(self._decibels(-8, 4)))
+        crowd *= self._tone(3)
+        crowd /= (crowd @ _WEIGHTS).mean() + np.float32(1e-9)
+        self._add(part, Pool(crowd, np.ones(self._frames, bool)), level)
+
+    def _surroundings(self, rest: _Part, talk: bool, quiet: bool) -> None:
+        """With `talk`, there is enough of it to compare with. With `quiet`, nothing is loud."""
+        rng, loudest = self._rng, -12 if quiet else 5
+        if self._chance(0.75):
+            self._behind(rest, "hiss", self._decibels(-55, min(loudest, rng.choice([-15, 8]))), 5)
+        for chance in (0.55, 0.2):
+            if self._chance(chance):
+                kind = "places" if self._chance(0.25) else "noise"
+                self._behind(rest, kind, self._during(0.75) * self._decibels(-35, loudest), 5)
+        if self._chance(0.08):
+            self._behind(rest, "hum", self._during(0.8) * self._decibels(-20, loudest + 10))
+        if quiet:
+            return
+        for chance in (0.42, 0.08):
+            if self._chance(chance):
+                kind = "animals" if self._chance(0.65) else "signals"
+                self._behind(rest, kind, self._during(0.75) * self._decibels(-20, 4))
+        if self._chance(0.2):
+            source = self._source("animals" if self._chance(0.55) else "signals", 4)
+            for start in rng.integers(self._frames, size=rng.integers(1, 5)):
+                self._add(
+                    rest, self._played(source, self._seconds(0.3, 4)), self._decibels(-18, 8), start
+                )
+        if self._chance(0.17):
+            self._crowd(rest, 3 if talk else 7, self._decibels(-22, -3))
+        if talk and self._chance(0.07):
+            self._behind(rest, rng.choice(["songs", "laughs"]), self._decibels(-22, -6))
+
+    def _band(self) -> np.ndarray:
+        rng, band = self._rng, np.ones(BANDS, np.float32)
+        if self._chance(0.2):
+            band[rng.choice([3400, 4000, rng.uniform(4000, 7500)]) < HZ] = rng.choice([0, 1e-5])
+            band *= np.minimum(HZ / 300, 1) ** rng.choice([0, 6])
+        return band
+
+    def _unmuted(self, people: np.ndarray) -> np.ndarray:
+        """Editors and noise gates leave digital silence."""
+        if self._chance(0.03):
+            return maximum_filter1d(people, self._rng.integers(1, 20))
+        return self._during(0) > 0 if self._chance(0.05) else np.ones(self._frames, bool)
+
+    def example(self, frames: int = LONGEST) -> tuple[np.ndarray, np.ndarray]:
+        """The band powers, and (steps, 8) in the order of the detector's outputs."""
+        self._frames, kind = frames, self._rng.random()
+        turns, behind, wordless, music, notes, rest = (_Part(frames) for _ in range(6))
+        solo = 0.74 <= kind < 0.82
+        if kind < 0.74:
+            self._conversation(turns, wordless)
+        elif solo:
+            soloist = self._source("songs" if self._chance(0.6) else "laughs")
+            self._add(wordless, self._played(soloist, frames), self._during(0.6))
+        people, talk = turns.sounding | wordless.sounding, turns.sounding.sum() > _ENOUGH_TALK
+        if talk and self._chance(0.14):
+            for _ in range(self._rng.integers(1, 3)):
+                self._behind(behind, "words", self._decibels(-30, -9))
+        if not solo and self._chance(0.28):
+            self._music(music, people)
+        elif not solo and self._chance(0.1):
+            self._behind(notes, "notes", self._during(0.75) * self._decibels(-18, 3))
+        self._surroundings(rest, talk, quiet=solo or self._chance(0.25))
+
+        words = self._summed(turns.power, behind.power)
+        gain = self._band() * self._unmuted(people)[:, None]
+        sources = [words, wordless.power, music.power + notes.power, rest.power]
+        sources = [source * gain for source in sources]
+        whole = sources[0]
+        for source in sources[1:]:
+            whole = self._summed(whole, source)
+
+        def label(sounding: np.ndarray, power: np.ndarray) -> np.ndarray:
+            shares = (power * gain / (whole + np.float32(1e-20))).clip(max=1).mean(1)
+            sounding = _per_step(sounding & gain.any(1)) > 0
+            audible = maximum_filter1d(_per_step(shares), 9) > 0.02
+            return np.where(sounding & ~audible, UNKNOWN, sounding)
+
+        powers = [_per_step(source @ _WEIGHTS) + 1e-20 for source in sources]
+        labels = [
+            label(turns.sounding | behind.sounding, words),
+            label(wordless.sounding, wordless.power),
+            label(people, turns.power + wordless.power),
+            # A few notes may or may not be music.
+            np.where(notes.sounding.any(), UNKNOWN, label(music.sounding, music.power)),
+            *(np.log(power / sum(powers)) for power in powers),
+        ]
+        return whole, np.column_stack(labels).astype(np.float32)
+
+
+def _per_step(values: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, FRAMES_PER_STEP).mean(1)

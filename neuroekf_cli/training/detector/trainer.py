@@ -1,0 +1,93 @@
+"""Trains a detector, which takes about half an hour on one core."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
+
+from neuroekf_cli.io.model_file import ModelFile
+from neuroekf_cli.scene import bands
+from neuroekf_cli.scene.live import LiveFeatures
+from neuroekf_cli.training.detector.mixer import LONGEST, UNKNOWN, SceneMixer
+from neuroekf_cli.training.muon import Muon
+
+_BATCH_FRAMES, _LEARNING_RATE, _REPORTS = 8 * LONGEST, 3e-3, 8
+# A recording may be shorter than the detector's view.
+_LENGTHS = (LONGEST, 576, LONGEST, 256, LONGEST, 384, 640, 96, LONGEST, 512, 192, LONGEST, 40)
+_LEAST_SHARE = float(np.log(1e-3))
+_CLASSES = ("words", "wordless", "turn", "music")
+
+Seen = Callable[[np.ndarray], tuple[np.ndarray, ...]]  # From band powers to a network's inputs.
+
+
+def seen_whole(powers: np.ndarray) -> tuple[np.ndarray, ...]:
+    loudness = (powers @ bands.WEIGHTS).reshape(-1, bands.FRAMES_PER_STEP)
+    return bands.Features()(powers), bands.relative_levels(loudness, loudness.mean())
+
+
+def seen_live(powers: np.ndarray) -> tuple[np.ndarray, ...]:
+    return (LiveFeatures()(powers),)
+
+
+def _batch(mixer: SceneMixer, seen: Seen, size: int, frames: int) -> list[Tensor]:
+    """The inputs, and last the labels."""
+    examples = (mixer.example(frames) for _ in range(size))
+    rows = ((*seen(powers), labels) for powers, labels in examples)
+    return [torch.from_numpy(np.stack(part, 1)) for part in zip(*rows, strict=True)]
+
+
+def _loss(outputs: Tensor, labels: Tensor) -> Tensor:
+    (logits, found), (classes, shares) = outputs.chunk(2, -1), labels.chunk(2, -1)
+    known = (classes != UNKNOWN).float()
+    wrong = binary_cross_entropy_with_logits(logits, classes.clamp(min=0), known)
+    # Under the least share, any answer down there is right.
+    wanted = torch.where(shares > _LEAST_SHARE, shares, found.detach().clamp(max=_LEAST_SHARE))
+    return 2 * wrong + 0.25 * smooth_l1_loss(found, wanted, beta=0.5)
+
+
+@torch.no_grad()
+def _scores(network: nn.Module, *batch: Tensor) -> dict[str, float]:
+    outputs, labels, scores = network(*batch[:-1]), batch[-1], {}
+    for index, name in enumerate(_CLASSES):
+        said, truth = outputs[..., index] > 0, labels[..., index]
+        scores[f"{name} missed"] = float((~said[truth == 1]).float().mean())
+        scores[f"{name} invented"] = float(said[truth == 0].float().mean())
+    return scores | {"loss": float(_loss(outputs, labels))}
+
+
+def train(
+    network: nn.Module,
+    seen: Seen,
+    mixers: tuple[SceneMixer, SceneMixer],
+    steps: int,
+    report: Callable[[dict[str, Any]], object],
+) -> ModelFile:
+    """`mixers` are for training and for validation."""
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    validation = _batch(mixers[1], seen, 120, LONGEST)
+    matrices = [p for p in network.parameters() if p.ndim > 1 and min(len(p), p[0].numel()) > 8]
+    others = [p for p in network.parameters() if all(p is not matrix for matrix in matrices)]
+    optimisers = [Muon(matrices, weight_decay=0.05), torch.optim.AdamW(others, weight_decay=0.01)]
+    halved = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    for step in range(1, steps + 1):
+        frames = _LENGTHS[step % len(_LENGTHS)]
+        *inputs, labels = _batch(mixers[0], seen, min(32, _BATCH_FRAMES // frames), frames)
+        network.zero_grad()
+        with torch.autocast("cpu", enabled=halved):
+            outputs = network(*inputs)
+        _loss(outputs, labels).backward()
+        nn.utils.clip_grad_norm_(network.parameters(), 1)
+        for optimiser in optimisers:
+            share = min(1, step / 50, 1.5 * (1 - step / steps) + 0.01)
+            optimiser.param_groups[0]["lr"] = share * _LEARNING_RATE
+            optimiser.step()
+        if step * _REPORTS % steps < _REPORTS:
+            report({"step": step} | _scores(network, *validation))
+    arrays = {name: weight.half().numpy() for name, weight in network.state_dict().items()}
+    return ModelFile({"structure": "detector", "rate": None, "training": {"steps": steps}}, arrays)
