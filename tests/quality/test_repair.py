@@ -226,3 +226,38 @@ def test_a_guide_without_a_dry_voice_is_refused():
     old = model_file.load(ROOT / "tests" / "fixtures" / "format-1-guide.npz")
     with pytest.raises(SettingError, match="without a dry voice"):
         dereverb.create(Blueprint(16000, 1, Dereverb(), model=old))
+
+
+def edited(x, edit, seed):
+    """Cut off in mid-word every second or so, as an editor or a mute button does it."""
+    rng, x = np.random.default_rng(seed), np.concatenate([x, x])
+    muted = np.zeros(len(x), bool)
+    for start in range(16000, len(x), 24000):
+        muted[start + rng.integers(4000) :][: rng.integers(6000, 14000)] = True
+    if edit == "one channel":
+        x[muted, 0] = 0
+    else:
+        x[muted] *= {"zeros": 0, "dither": 0, "ducked": 1e-4}[edit]
+        x[muted] += white(x[muted], 1e-9 * (edit == "dither"))
+    return x, muted
+
+
+@pytest.mark.parametrize("edit", ["zeros", "dither", "ducked", "one channel"])
+@pytest.mark.parametrize("room", ["dry", "hall"])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_muted_stretches_stay_silent_and_the_talk_goes_on(room, edit):
+    channels = 2 if edit == "one channel" else 1
+    x = hall(channels)[1] if room == "hall" else np.tile(sample("clean")[:, None], channels)
+    x, muted = edited(x, edit, seed=1)
+    with patch.object(dereverb, "_wetness", lambda heard, gain: np.ones(len(gain))):
+        out = dried(x)[0]
+    well_inside = np.convolve(~muted, np.ones(1025), "same") == 0
+    assert np.abs(out[well_inside, 0]).max() < 1e-3 * np.abs(x).max()
+    for before, after in zip(np.array_split(x, 4), np.array_split(out, 4), strict=True):
+        assert -12 < decibels(after, before) < 0.5
+
+
+def test_mutes_do_not_make_the_filter_forget_the_room():
+    dry, wet = hall()
+    after_mutes = by_filter_alone(np.concatenate([edited(wet, "zeros", seed=1)[0], wet]))
+    assert snr_gain(dry, wet, after_mutes[-len(wet) :]) > snr_gain(dry, wet, by_filter_alone(wet))

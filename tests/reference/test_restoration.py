@@ -210,6 +210,19 @@ def test_a_drifting_room_filter_matches_the_equations():
         np.testing.assert_allclose(room.correct(r[t : t + 1])[0].T, y[t].T - H @ w, atol=2e-4)
 
 
+def test_the_room_filter_skips_missing_frames_and_survives_any_r():
+    _, y, _, r = echoing(4000, 2)
+    room = RoomFilter(3, 2, PRIOR, DELAY)
+    room.hear(y[:100])
+    np.testing.assert_array_equal(room.correct(r[:100] * np.inf), y[:100].astype(np.complex64))
+    assert not room.tail().any()
+    y[np.arange(4000) % 40 > 25] = 0
+    for at in range(100, 4000, 20):
+        room.hear(y[at : at + 20])
+        room.drift(0.99)
+        assert np.abs(room.correct(np.full((20, 3), 1e-30))).max() < 3 * np.abs(y).max()
+
+
 def test_the_room_filter_stays_accurate_for_an_hour_of_twin_channels():
     """Twin channels leave half of P unobserved, where single precision could go astray."""
     dry, y, _, r = echoing(225_000, 1, bins=1)

@@ -16,6 +16,9 @@ from numba import float32, uint64
 
 from neuroekf_cli.compute.jit import inlined, kernel
 
+# Of the tail's variance under the prior. With a smaller r, rounding makes P indefinite.
+_LEAST_R = 1e-3
+
 
 @inlined
 def _dot(a: np.ndarray, b: np.ndarray, at: int) -> tuple[np.float32, np.float32]:
@@ -30,15 +33,30 @@ def _dot(a: np.ndarray, b: np.ndarray, at: int) -> tuple[np.float32, np.float32]
 
 @kernel
 def _correct(
-    w: np.ndarray, P: np.ndarray, y: np.ndarray, r: np.ndarray, u: np.ndarray, dry: np.ndarray
+    w: np.ndarray,
+    P: np.ndarray,
+    y: np.ndarray,
+    r: np.ndarray,
+    least: np.ndarray,
+    u: np.ndarray,
+    dry: np.ndarray,
 ) -> None:
-    """e = y − wᵀh,  u = P·h̄,  S = hᵀu + r,  w += u·e/S,  P −= u·uᴴ/S,  d = e·r/S."""
+    """e = y − wᵀh,  u = P·h̄,  S = hᵀu + r,  w += u·e/S,  P −= u·uᴴ/S,  d = e·r/S.
+
+    r is at least Σ least·|h|². Where it is infinite, the frame is skipped.
+    """
     bins, channels, _, size = w.shape
     history = y.shape[2] - len(dry) * channels
     for b in range(bins):
         past, covariance = y[b], P[b]
         for t in range(r.shape[1]):
-            at = t * channels
+            if r[b, t] == np.inf:
+                continue
+            at, floor = t * channels, float32(0)
+            for j in range(size):
+                hr, hi = past[0, uint64(at + j)], past[1, uint64(at + j)]
+                floor += least[j] * (hr * hr + hi * hi)
+            noise = max(r[b, t], floor)
             for i in range(size):
                 real = imag = float32(0)
                 for j in range(size):
@@ -46,7 +64,7 @@ def _correct(
                     real += covariance[0, i, j] * hr + covariance[1, i, j] * hi
                     imag += covariance[1, i, j] * hr - covariance[0, i, j] * hi
                 u[0, i], u[1, i] = real, imag
-            scale = float32(1 / math.sqrt(max(_dot(u, past, at)[0], 0.0) + r[b, t]))
+            scale = float32(1 / math.sqrt(max(_dot(u, past, at)[0], 0.0) + noise))
             for j in range(size):
                 u[0, j] *= scale
                 u[1, j] *= scale
@@ -54,7 +72,7 @@ def _correct(
                 weights, now = w[b, c], history + at + c
                 real, imag = _dot(weights, past, at)
                 er, ei = (past[0, now] - real) * scale, (past[1, now] - imag) * scale
-                dry[t, c, b] = complex(er, ei) * (r[b, t] * scale)
+                dry[t, c, b] = complex(er, ei) * (noise * scale)
                 for j in range(size):
                     weights[0, j] += u[0, j] * er - u[1, j] * ei
                     weights[1, j] += u[0, j] * ei + u[1, j] * er
@@ -94,6 +112,7 @@ class RoomFilter:
         self._history = len(prior) + delay - 1
         self._heard = np.zeros((self._history, channels, bins), np.complex64)
         self._prior = np.diag(prior[::-1].repeat(channels)).astype(np.float32)
+        self._least = np.float32(_LEAST_R) * self._prior.diagonal()
         size = len(self._prior)
         self._w = np.zeros((bins, channels, 2, size), np.float32)
         self._P = np.zeros((bins, 2, size, size), np.float32)
@@ -115,8 +134,11 @@ class RoomFilter:
         return tail
 
     def correct(self, r: np.ndarray) -> np.ndarray:
-        """The measurement updates for the frames just heard, and their dry part."""
-        u, dry = np.empty_like(self._w[0, 0]), np.empty_like(self._heard[self._history :])
+        """The measurement updates for the frames just heard, and their dry part.
+
+        An infinite r marks a missing measurement, which comes back as it was heard.
+        """
+        u, dry = np.empty_like(self._w[0, 0]), self._heard[self._history :].copy()
         r = np.ascontiguousarray(r.T, np.float32)
-        _correct(self._w, self._P, _planes(self._heard), r, u, dry)
+        _correct(self._w, self._P, _planes(self._heard), r, self._least, u, dry)
         return dry

@@ -25,11 +25,17 @@ _PRIOR = 5e-3 * 0.92 ** np.arange(32)
 _KEPT = math.exp(-_STEP * 0.016 / 40)  # The room's covariance relaxes in 20 s.
 _DRY_SHARE, _WET_SHARE = 0.005, 0.05
 _AFTER_FILTER = 0.7  # The gain's exponent. In full, it would take again what the filter took.
+_CUT_OFF = 0.1  # A frame with so little of the predicted tail's power was muted or edited.
 _TINY = 1e-30
 
 
 def _power(spectra: np.ndarray) -> np.ndarray:
     return scene_power(spectra) / 2
+
+
+def _energies(spectra: np.ndarray) -> np.ndarray:
+    """(frames, channels)."""
+    return np.square(np.abs(spectra), dtype=float).sum(2)
 
 
 def _wetness(heard: Heard, gain: np.ndarray) -> np.ndarray:
@@ -71,9 +77,14 @@ class _Microphones:
         if not wetness.any():  # A dry talker neither teaches the filter nor makes it forget.
             return spectra
         self._filter.drift(_KEPT)
-        r = self._dry_variance(_power(spectra - self._filter.tail()), gain, powers)
-        dry = self._filter.correct(r / np.maximum(wetness, 1e-3)[:, None] + _TINY)
-        return spectra + wetness[:, None, None] * (dry - spectra)
+        tail = self._filter.tail()
+        r = self._dry_variance(_power(spectra - tail), gain, powers)
+        r = r / np.maximum(wetness, 1e-3)[:, None] + _TINY
+        # Where the tail was cut off, there is nothing to learn, and subtracting would put it back.
+        cut_off = _energies(spectra) <= _CUT_OFF * _energies(tail)
+        r[cut_off.all(1)] = np.inf
+        share = wetness[:, None] * ~cut_off
+        return spectra + share[..., None] * (self._filter.correct(r) - spectra)
 
 
 class Drier:
