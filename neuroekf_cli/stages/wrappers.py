@@ -35,9 +35,12 @@ def _together(reports: list[Report]) -> Report:
 
 
 def joined_reports(parts: Sequence[Stage], name: str) -> dict[str, Report]:
-    """Of like stages that work side by side."""
-    each = [part.reports(name) for part in parts]
-    return {key: _together([reports[key] for reports in each]) for key in each[0]}
+    """Of like stages that work side by side. One that found nothing to do may have no report."""
+    by_stage: dict[str, list[Report]] = {}
+    for part in parts:
+        for stage, report in part.reports(name).items():
+            by_stage.setdefault(stage, []).append(report)
+    return {stage: _together(reports) for stage, reports in by_stage.items()}
 
 
 class EachChannel(Stage):

@@ -18,6 +18,7 @@ from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.tracks.episode import Episode
 from neuroekf_cli.stages.tracks.recording import Recording
 from neuroekf_cli.stages.tracks.survey import Source
+from tests.quality.damage import buzz
 from tests.quality.microphones import idle, kept_db, table
 from tests.support import decibels, sample, white
 
@@ -312,3 +313,24 @@ def test_mono_from_the_command_and_from_a_stream(cli):
     assert_allclose(np.concatenate(parts), written, atol=1e-3)
     with pytest.raises(NeuroEKFError, match="whole recording"):
         Stream(RATE, 3, mixdown=True)
+
+
+@pytest.mark.parametrize("kind", ["remote", "dead"])
+@pytest.mark.parametrize("place", [0, 2])
+def test_a_track_that_hears_no_other_joins_a_table(kind, place):
+    mics = pair().mics[: 12 * RATE]
+    apart = np.zeros(len(mics))
+    if kind == "remote":
+        apart[7 * RATE :] = phrase("clean", 0.6)[: 5 * RATE]
+    done = enhance(np.insert(mics, place, apart, 1), RATE, debleed=True, max_reduction=0)
+    assert_allclose(done[:, place], apart, atol=1e-6)
+    table_alone = enhance(mics, RATE, debleed=True, max_reduction=0)
+    assert_allclose(np.delete(done, place, 1), table_alone, atol=1e-5)
+
+
+@pytest.mark.parametrize("names", ["humming.wav quiet.wav", "quiet.wav humming.wav"])
+def test_hum_on_one_track_is_reported(cli, names):
+    voice = phrase("clean")[: 4 * RATE]
+    write(humming=voice + buzz(voice, RATE), quiet=phrase("loudspeaker")[: 4 * RATE])
+    (record,) = cli.json(f"enhance {names} --mixdown -o mix.wav")["files"]
+    assert record["stages"]["dehum"]["hertz"] == pytest.approx(50, abs=0.1)

@@ -107,8 +107,10 @@ class Separator:
                 )
         found = []
         for i, others in enumerate(self._others):
-            bleed = sum(self._raw[i, j].ratio * heard[j].ringing for j in others)
-            found.append(activity.speaking(heard[i].power, heard[i].noise + bleed))
+            expected = np.tile(heard[i].noise, (len(heard[i].power), 1))
+            for j in others:
+                expected += self._raw[i, j].ratio * heard[j].ringing
+            found.append(activity.speaking(heard[i].power, expected))
         return found
 
     def _bleed(
