@@ -1,5 +1,6 @@
 """--mixdown, --debleed, --align and --mono, from the command and from Python."""
 
+import re
 import struct
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,7 @@ from neuroekf_cli.scoring.loudness import LoudnessMeter
 from neuroekf_cli.stages.assembly import RunConditions
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.request import Request
+from neuroekf_cli.stages.tracks.debleed import Debleed
 from neuroekf_cli.stages.tracks.episode import Episode
 from neuroekf_cli.stages.tracks.recording import Recording
 from neuroekf_cli.stages.tracks.survey import Source
@@ -95,22 +97,93 @@ def test_the_bleed_goes_and_every_turn_stays():
     assert all(decibels(after[:, who], before[:, who]) < -4 for who in range(2))
 
 
-@pytest.mark.parametrize("talkers", [1, 2])
-def test_an_empty_seat_is_muted_however_high_its_gain(talkers):
-    spoken = [turn for turn in turns()[:3] if turn[0] < talkers]
-    talk = table(spoken, talkers + 1, RATE, gains_db=[-15] * talkers + [0])
+def test_an_empty_seat_is_muted_however_high_its_gain():
+    spoken = turns()[:3]
+    talk = table(spoken, 3, RATE, gains_db=[-15, -15, 0])
     assert_debled(talk, enhance(talk.mics, RATE, debleed=True, max_reduction=0), spoken)
     levelled = enhance(talk.mics, RATE, debleed=True, level=True, max_reduction=0)
     assert decibels(levelled[:, -1], talk.mics[:, -1]) < -20
 
 
+@pytest.mark.parametrize("flags", [PLAIN, ""])
+def test_an_empty_seat_does_not_talk(cli, flags):
+    talk = table(turns()[:2], 3, RATE, gains_db=[-15, -15, 0])
+    write(table=talk.mics)
+    tracks = cli.json(f"enhance table.wav --mixdown {flags}")["files"][0]["tracks"]
+    for track, marks in zip(tracks, talk.turns.T, strict=True):
+        assert track["talking_seconds"] == pytest.approx(marks.sum() / RATE, rel=0.3, abs=0.2)
+
+
+def test_a_lone_talkers_far_microphone_is_left_out_of_a_mix_and_kept_as_a_track():
+    talk = table([turn for turn in turns() if turn[0] == 0], 2, RATE, gains_db=[-15, 0])
+    mix, quiet = enhance(talk.mics, RATE, mixdown=True, max_reduction=0), idle(talk, 1, RATE)
+    assert decibels((mix - talk.mics[:, 0])[quiet] + 1e-12, talk.mics[quiet, 1]) < -20
+    assert_allclose(enhance(talk.mics, RATE, debleed=True, max_reduction=0), talk.mics, atol=1e-9)
+
+
+def test_a_talker_stays_in_both_of_their_microphones_and_the_other_talker_goes():
+    talk = pair()
+    boom = 0.3 * np.roll(talk.mics[:, 0], 40) + white(talk.mics[:, 0], 1e-4)
+    done = enhance(np.c_[talk.mics, boom], RATE, debleed=True, max_reduction=0)
+    assert_debled(talk, done[:, :2], turns())
+    own, quiet = idle(talk, 1, RATE), idle(talk, 0, RATE)
+    assert abs(decibels(done[own, 2], boom[own])) < 0.5
+    assert decibels(done[quiet, 2] + 1e-12, boom[quiet]) < -20
+
+
+def test_a_listeners_hiss_has_one_floor():
+    pause = 3 * RATE
+    voice, reply = phrase("clean"), phrase("loudspeaker", 0.8)[:RATE]
+    a = np.tile(np.r_[voice, np.zeros(pause + RATE)], 3)
+    b = np.tile(np.r_[np.zeros(len(voice) + pause), reply], 3)
+    mics = np.c_[a + 0.04 * np.roll(b, 60), b + 0.04 * np.roll(a, 60)]
+    mics += white(mics, 1e-3)
+
+    def hiss_db(tracks):
+        listening = tracks[:, 1].reshape(3, -1)[:, RATE : 8 * RATE]
+        return 20 * np.log10(listening.reshape(-1, RATE // 2).std(1) / 1e-3)
+
+    recording = Recording(Request.checked(debleed=True), [Source("", Format(RATE, 2), [mics])])
+    stage = Debleed(recording, denoised=True)
+    for_the_denoiser = np.concatenate([stage.process(mics), stage.flush()])
+    assert abs(hiss_db(for_the_denoiser)).max() < 3
+    assert hiss_db(enhance(mics, RATE, debleed=True)).max() < -15
+
+
+@pytest.mark.parametrize("late", [0.15, 0.5])
+def test_a_call_in_one_file_is_in_step_and_its_echo_goes(late):
+    talk = pair()._replace(own=pair().dry)
+    echo = 0.05 * np.roll(talk.dry[:, ::-1], round(late * RATE), 0)
+    talk = talk._replace(mics=talk.dry + echo + white(echo, 1e-4))
+    assert_debled(talk, enhance(talk.mics, RATE, debleed=True, max_reduction=0), turns())
+
+
+@pytest.mark.parametrize(("at", "lost"), [(5.8, 0.1), (6, 2), (13, 2)])
+@pytest.mark.parametrize("names", ["steady.wav paused.wav", "paused.wav steady.wav"])
+def test_a_recorder_that_was_paused_is_refused_with_the_place(cli, names, at, lost):
+    steady, paused = pair().mics.T
+    write(steady=steady, paused=np.delete(paused, np.arange(round(lost * RATE)) + round(at * RATE)))
+    with pytest.raises(NeuroEKFError, match=r"paused\.wav: it lacks") as refusal:
+        enhance_file(names.split(), "mix.wav", mixdown=True, align=names.startswith("paused"))
+    size, after, before = re.search(
+        r"lacks (\S+) s.* (\d+) and (\d+) s", str(refusal.value)
+    ).groups()
+    assert float(size) == pytest.approx(lost, abs=0.02)
+    assert at - 3 <= int(after) <= at <= int(before) <= at + lost + 3
+
+
+def test_a_sound_that_is_played_again_is_no_pause(cli):
+    a, b = pair().mics.T
+    write(a=np.r_[a, a[: 6 * RATE]], b=b)
+    cli(f"enhance a.wav b.wav --mixdown {PLAIN}")
+
+
 @pytest.mark.parametrize("owner", [0, 1])
-def test_of_two_clean_copies_of_a_voice_the_earlier_stays(owner):
+def test_of_two_clean_copies_of_a_voice_the_earlier_is_mixed(owner):
     voice = np.pad(phrase("clean"), 4000)
     mics = np.roll(np.column_stack([voice, 0.25 * np.roll(voice, 60)]), owner, 1)
-    done = enhance(mics, RATE, debleed=True, max_reduction=0)
-    assert_allclose(done[:, owner], voice, atol=1e-6)
-    assert decibels(done[:, 1 - owner] + 1e-12, mics[:, 1 - owner]) < -20
+    mix = enhance(mics, RATE, mixdown=True, max_reduction=0)
+    assert decibels(mix - voice + 1e-12, mics[:, 1 - owner]) < -20
 
 
 def test_two_people_at_one_microphone_and_one_at_none_stay():
@@ -299,6 +372,20 @@ def test_mono_keeps_a_faint_talker_who_has_a_channel_alone():
     dry = pair().dry * [1, 0.05]
     mono = enhance(dry, RATE, mono=True, max_reduction=0)
     assert_allclose(mono, dry.sum(1), atol=2e-3)
+
+
+@pytest.mark.parametrize("gain", [0.05, 0.7, 20])
+@pytest.mark.parametrize("late", [0, 1])
+def test_mono_keeps_a_talker_who_alone_is_inverted(gain, late):
+    voices = np.pad(phrase("clean"), 800), gain * phrase("loudspeaker"), phrase("clean", 0.8)
+    sides = (1, -1), (1, 1), (0, 0.3)
+    parts = [np.outer(voice, side) for voice, side in zip(voices, sides, strict=True)]
+    stereo = np.concatenate(parts)
+    stereo[:, 1] = np.roll(stereo[:, 1], late)
+    mono = enhance(stereo, RATE, mono=True, max_reduction=0)
+    pieces = np.split(mono, np.cumsum([len(part) for part in parts[:-1]]))
+    for piece, part, most in zip(pieces, parts, (1, 1, 4), strict=True):
+        assert abs(decibels(piece, part[:, 1])) < most
 
 
 def test_mono_from_the_command_and_from_a_stream(cli):

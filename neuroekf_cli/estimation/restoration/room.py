@@ -56,7 +56,7 @@ def _correct(
             for j in range(size):
                 hr, hi = past[0, uint64(at + j)], past[1, uint64(at + j)]
                 floor += least[j] * (hr * hr + hi * hi)
-            noise = max(r[b, t], floor)
+            noise = np.maximum(r[b, t], floor)
             for i in range(size):
                 real = imag = float32(0)
                 for j in range(size):

@@ -37,11 +37,16 @@ def smoothed(values: np.ndarray) -> np.ndarray:
     return (padded[:-2] + padded[2:] + 2 * values) / 4
 
 
-def ringing(power: np.ndarray, ahead: int) -> np.ndarray:
-    """What a room makes of a sound: each peak decays slowly. It starts `ahead` frames early."""
+def ringing(power: np.ndarray, ahead: int, held: int = 0) -> np.ndarray:
+    """What a room makes of a sound: each peak decays slowly.
+
+    It starts `ahead` frames early, and is `held` for some frames before it decays.
+    """
     early = power.copy()
     for shift in range(1, ahead + 1):
         np.maximum(early[:-shift], power[shift:], out=early[:-shift])
+    for shift in range(1, held + 1):
+        np.maximum(early[shift:], power[:-shift], out=early[shift:])
     ramp = _DECAY * np.arange(len(power))[:, None]
     return np.exp(np.maximum.accumulate(np.log(early + TINY) + ramp) - ramp)
 

@@ -18,6 +18,7 @@ from neuroekf_cli.dsp.stft import Stft, hop_size
 from neuroekf_cli.estimation.tracks import activity
 from neuroekf_cli.estimation.tracks.activity import TINY, Coupling, smoothed, widened
 from neuroekf_cli.estimation.tracks.path import BLOCK_HOPS, BleedPath
+from neuroekf_cli.estimation.tracks.room_tone import RoomTone
 from neuroekf_cli.estimation.tracks.seating import Seating
 
 CHUNK, CONTEXT = 512, 80  # Frames of 16 ms.
@@ -25,6 +26,8 @@ _PATH_RATE = 16000  # Higher up, the least movement changes a path, so only the 
 _USUAL_DB = -14.0  # The bleed, until it has been heard.
 _LEADS = 2.0  # Times the power of any other microphone, with the gains taken out.
 _FEWEST_LEADING = 4
+_MOST_EARLY = 7  # Frames. A device's delay can make bleed come first, but an echo never does.
+_ROOMS_DELAY = 2  # Frames. A later copy, such as a line's echo, outlasts a room's decay.
 _PAUSE, _TAIL = 64, 16  # Frames: the others stay muted through a talker's pause, and after it.
 _MOST_TRUST = 0.15  # Of the bleed's power is still expected after subtracting, since talkers move.
 _CAUTION = 2.0  # The mask halves a cell that has so many times the bleed's power.
@@ -48,19 +51,33 @@ def _ramps(marks: np.ndarray) -> np.ndarray:
     return smoothed(smoothed(marks.astype(float)))
 
 
+def _latest(these: np.ndarray, those: np.ndarray) -> np.ndarray:
+    """The frames in which `these` are true, or were so more recently than `those`."""
+    frames = np.arange(1, len(these) + 1)
+    return these | (np.maximum.accumulate(frames * these) > np.maximum.accumulate(frames * those))
+
+
 class Separator:
     def __init__(
-        self, rate: int, microphones: Sequence[Microphone], seating: Seating, apart: float
+        self,
+        rate: int,
+        microphones: Sequence[Microphone],
+        seating: Seating,
+        apart: float,
+        room_tone: bool,
     ) -> None:
-        """The tracks are in step to `apart` seconds."""
+        """The tracks are in step to `apart` seconds. With `room_tone`, their noise stays whole."""
+        self._tones = [RoomTone(rate, i) for i in range(len(microphones))] if room_tone else []
         self._rate, self._microphones, self.hop = rate, microphones, hop_size(rate)
         factors = range(1, max(1, rate // _PATH_RATE) + 1)
         self._thinning = max(factor for factor in factors if self.hop % factor == 0)
         self._edges = activity.band_edges(self.hop + 1)
         self._widths = np.diff(self._edges, append=self.hop + 1)
-        self._ahead = 1 + round(apart * rate / self.hop)
+        frames = 1 + round(apart * rate / self.hop)
+        self._ahead, self._late = min(frames, _MOST_EARLY), max(0, frames - _ROOMS_DELAY)
         self._fair = 10 ** (-seating.gains_db / 10)
         self._others = [np.flatnonzero(row).tolist() for row in seating.hears]
+        self._hearers = [np.flatnonzero(column).tolist() for column in seating.hears.T]
         pairs = [(i, j) for i, others in enumerate(self._others) for j in others]
         usual = 10 ** (_USUAL_DB / 10) * self._fair / self._fair[:, None]
         self._raw = {pair: Coupling(len(self._edges), usual[pair]) for pair in pairs}
@@ -76,12 +93,18 @@ class Separator:
 
     def _hear(self, samples: np.ndarray) -> _Heard:
         power = smoothed(self._power(self._spectra(samples)))
-        return _Heard(power, activity.ringing(power, self._ahead), activity.noise_floor(power))
+        return _Heard(
+            power, activity.ringing(power, self._ahead, self._late), activity.noise_floor(power)
+        )
+
+    def _comparable(self, power: np.ndarray) -> np.ndarray:
+        """For learning a coupling. Against a source whose peaks are held, it would read low."""
+        return activity.ringing(power, self._ahead, self._late) if self._late else power
 
     def _leading(self, heard: Sequence[_Heard]) -> list[np.ndarray]:
         """The frames in which each track is well above its noise, and above the others."""
         now = np.array([track.power[:, 1:].sum(1) for track in heard])
-        held = self._fair[:, None] * activity.ringing(now.T, self._ahead).T
+        held = self._fair[:, None] * activity.ringing(now.T, self._ahead, self._late).T
         return [
             (now[i] > 4 * heard[i].noise[1:].sum())
             & (self._fair[i] * now[i] > _LEADS * held[others].max(0, initial=0))
@@ -89,8 +112,9 @@ class Separator:
         ]
 
     def _alone(self, marks: Sequence[np.ndarray]) -> list[np.ndarray]:
+        near = [widened(own, self._late, self._late) for own in marks]
         return [
-            marks[j] & ~np.any([marks[i] for i in others], 0)
+            marks[j] & ~np.any([near[i] for i in others], 0)
             for j, others in enumerate(self._others)
         ]
 
@@ -98,12 +122,13 @@ class Separator:
         self, heard: Sequence[_Heard], leading: Sequence[np.ndarray], span: slice
     ) -> list[np.ndarray]:
         """A first opinion, before anything is subtracted."""
+        peaks = [self._comparable(track.power) for track in heard]
         near = [widened(holding(marks, marks, 3), 4, 8) for marks in leading]
         for j, alone in enumerate(self._alone(near)):
             at = span.start + np.flatnonzero(alone[span.start :])
-            for i in self._others[j]:
+            for i in self._hearers[j]:
                 self._raw[i, j].learn(
-                    heard[i].power[at], heard[i].noise, heard[j].ringing[at], heard[j].noise
+                    peaks[i][at], heard[i].noise, heard[j].ringing[at], heard[j].noise
                 )
         found = []
         for i, others in enumerate(self._others):
@@ -123,7 +148,7 @@ class Separator:
             whole = alone[j][: blocks * BLOCK_HOPS].reshape(blocks, BLOCK_HOPS).min(1)
             for column in range(columns.start, columns.stop):
                 if (column, j) not in self._paths:
-                    self._paths[column, j] = BleedPath(hop, self._ahead * hop)
+                    self._paths[column, j] = BleedPath(hop, self._ahead * hop, self._late * hop)
                 path = self._paths[column, j]
                 path.learn(low[:, column], low[:, self._microphones[j].lead], whole)
                 bleed[:, column - columns.start] += path.bleed(sources[j])
@@ -141,26 +166,56 @@ class Separator:
         heard: Sequence[_Heard],
         talking: Sequence[np.ndarray],
         alone: Sequence[np.ndarray],
-    ) -> np.ndarray:
-        """(frames, bands), for track i with this `power` left after subtracting."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mask (frames, bands) for track i with this `power` left after subtracting, and the
+        frames in which it is muted.
+        """
         bleed, feared = np.zeros((2, *power.shape))
         idle = np.zeros(len(power), bool)
+        peaks = self._comparable(power)
         for j in self._others[i]:
             at, left, source = alone[j], self._left[i, j], heard[j]
-            left.learn(power[at], heard[i].noise, source.ringing[at], source.noise)
-            bleed += left.ratio * source.ringing * talking[j][:, None]
+            left.learn(peaks[at], heard[i].noise, source.ringing[at], source.noise)
+            sounding = widened(talking[j], 0, self._late)
+            bleed += left.ratio * source.ringing * sounding[:, None]
             feared += np.maximum(left.ratio, _MOST_TRUST * self._raw[i, j].ratio) * source.ringing
-            idle |= talking[j]
+            idle |= sounding
         own = talking[i] | activity.speaking(power, heard[i].noise + feared)
-        muted = widened(closed(idle, _PAUSE), 0, _TAIL) & ~own
-        return _ramps(~muted)[:, None] / (1 + (_CAUTION * bleed / (power + TINY)) ** 2)
+        # An owner's own pause is not muted, or two who take turns quickly would both be.
+        others_turn = widened(closed(idle | talking[i], _PAUSE), 0, _TAIL)
+        muted = others_turn & _latest(idle, talking[i]) & ~own
+        return 1 / (1 + (_CAUTION * bleed / (power + TINY)) ** 2), muted
+
+    def _taken_out(
+        self,
+        i: int,
+        samples: np.ndarray,
+        bleed: np.ndarray,
+        heard: Sequence[_Heard],
+        talking: Sequence[np.ndarray],
+        alone: Sequence[np.ndarray],
+    ) -> np.ndarray:
+        """What subtracting the predicted `bleed`, masking and muting take from track i."""
+        transform = Stft(self._rate, samples.shape[1], np.float32)
+        before = transform.analyse(samples, last=True)
+        after = self._subtracted(before, bleed)
+        mask, muted = self._gains(i, smoothed(self._power(after)), heard, talking, alone)
+        mask, shut = np.repeat(mask.astype("f"), self._widths, 1), _ramps(muted)
+        masked = transform.synthesise(before - after * mask[:, None])
+        # Muted sample by sample, to exact zeros: the scene analysis hears a voice in any trace.
+        share = np.interp(np.arange(len(samples)) / self.hop, np.arange(len(shut)), shut)[:, None]
+        taken = share * samples + (1 - share) * masked
+        if self._tones:
+            taken -= self._tones[i](before, mask * (1 - shut).astype("f")[:, None], len(samples))
+        return taken
 
     def __call__(self, window: np.ndarray, span: slice) -> tuple[np.ndarray, list[np.ndarray]]:
         """The bleed in `window`, and the frames in which each owner has the floor.
 
         What lies before `span` has been learned from already.
         """
-        window, frames = window.astype(np.float32), slice(span.start // self.hop, None)
+        exact, window = window, window.astype(np.float32)
+        frames = slice(span.start // self.hop, None)
         heard = [self._hear(window[:, microphone.columns]) for microphone in self._microphones]
         leading = self._leading(heard)
         speaking = self._speaking(heard, leading, frames)
@@ -176,16 +231,13 @@ class Separator:
             j: low[:, microphone.lead]
             * np.repeat(np.float32(_ramps(widened(talking[j], 0, _TAIL))), hop)[: len(low)]
             for j, microphone in enumerate(self._microphones)
-            if talking[j].any() and self._others[j]
+            if talking[j].any() and self._hearers[j]
         }
-        change = np.zeros_like(window)
+        change = np.zeros_like(exact)
         for i, microphone in enumerate(self._microphones):
             if microphone.cleaned and sources.keys() & self._others[i]:
-                samples = window[:, microphone.columns]
-                transform = Stft(self._rate, samples.shape[1], np.float32)
-                before = transform.analyse(samples, last=True)
-                after = self._subtracted(before, self._bleed(low, i, sources, alone)[: len(window)])
-                gains = self._gains(i, smoothed(self._power(after)), heard, talking, alone)
-                after *= np.repeat(np.float32(gains), self._widths, 1)[:, None]
-                change[:, microphone.columns] = transform.synthesise(before - after)
+                bleed = self._bleed(low, i, sources, alone)[: len(window)]
+                change[:, microphone.columns] = self._taken_out(
+                    i, exact[:, microphone.columns], bleed, heard, talking, alone
+                )
         return change, talking

@@ -15,6 +15,7 @@ import numpy as np
 from neuroekf_cli.dsp.delay import find_delay
 from neuroekf_cli.dsp.linear_prediction import convolve
 from neuroekf_cli.estimation.tracks.sketch import HOP, RATE, Sketch
+from neuroekf_cli.scoring.timeline import Span
 
 MOST_OFFSET = 300.0  # Seconds.
 _MOST_DRIFT = 250e-6
@@ -46,16 +47,27 @@ class Clock(NamedTuple):
 class Match(NamedTuple):
     clock: Clock
     apart: float  # The most seconds between the two tracks as they stand, at either end.
+    first: float  # The first and last seconds that confirm it.
+    last: float
 
 
-def _proposals(a: Sketch, b: Sketch, centre: float) -> Iterator[tuple[float, float]]:
+class Jump(NamedTuple):
+    """Between these two times of one track, the other's lag changes by `size` seconds."""
+
+    after: float
+    before: float
+    size: float
+
+
+def _proposals(a: Sketch, b: Sketch, centre: float, within: Span) -> Iterator[tuple[float, float]]:
     """(time, lag) in seconds, the clearest first."""
     size, found = round(_STRETCH * _HOPS), []
     reach = round((MOST_OFFSET + 5) * _HOPS)
-    last = max(0, min(len(a.onsets), len(b.onsets) - round(centre * _HOPS) + reach) - size)
-    for start in np.linspace(0, last, min(_STRETCHES, 1 - -2 * last // size)).astype(int):
+    low, high = (round(seconds * _HOPS) for seconds in within)
+    room = max(0, min(high, len(b.onsets) - round(centre * _HOPS) + reach) - size - low)
+    for start in low + np.linspace(0, room, min(_STRETCHES, 1 - -2 * room // size)).astype(int):
         first = max(0, start + round(centre * _HOPS) - reach)
-        ours = a.onsets[start : start + size].astype(float)
+        ours = a.onsets[start : min(start + size, high)].astype(float)
         theirs = b.onsets[first : max(0, start + round(centre * _HOPS) + reach + size)]
         if ours.any() and theirs.any():
             scores = convolve(theirs - float(theirs.mean()), (ours - ours.mean())[::-1])
@@ -106,33 +118,73 @@ def _drift(times: np.ndarray, lags: np.ndarray, width: float) -> float:
     return 0.0 if weights(0).sum() >= 0.8 * weights(slope).sum() else float(slope)
 
 
-def _fitted(times: np.ndarray, lags: np.ndarray) -> Clock | None:
+def _fitted(times: np.ndarray, lags: np.ndarray) -> tuple[Clock, np.ndarray] | None:
+    """The clock, and the times that confirm it."""
     if len(times) < _FEWEST:
         return None
     width = max(_TIGHT, _WANDER * np.ptp(times))
     drift = _drift(times, lags, width)
     lines = lags - drift * times
     company = (abs(lines[:, None] - lines) < 2 * width).sum(1)
-    on = (company >= max(2, company.max() / 5)) & (abs(lines - lines[company.argmax()]) < _ROOM)
+    near = abs(lines - lines[company.argmax()]) < _ROOM
+    on = near & (company >= max(2, company.max() / 5))
     if company.max() < _FEWEST or on.mean() < _LEAST_SHARE:
         return None
-    return Clock(float(lines[on].min() + lines[on].max()) / 2, drift)
+    return Clock(float(lines[on].min() + lines[on].max()) / 2, drift), times[near]
 
 
-def _confirmed(a: Sketch, b: Sketch, time: float, lag: float, around: float) -> Match | None:
-    probes = _lively(a, b, lag, _PROBES, time - around, time + around)
+def _confirmed(
+    a: Sketch, b: Sketch, time: float, lag: float, around: float, within: Span
+) -> Match | None:
+    probes = _lively(
+        a, b, lag, _PROBES, max(time - around, within[0]), min(time + around, within[1])
+    )
     if _lags(a, b, time, lag, probes).shape[1] < _FEWEST:
         return None
-    clock = _fitted(*_lags(a, b, time, lag, _lively(a, b, lag, _MOST_SECONDS, 0, np.inf)))
-    if clock is None:
+    fitted = _fitted(*_lags(a, b, time, lag, _lively(a, b, lag, _MOST_SECONDS, *within)))
+    if fitted is None:
         return None
+    clock, times = fitted
     end = min(a.length / RATE, b.length / RATE - clock.lag)
-    return Match(clock, max(abs(clock.lag), abs(clock.at(end) - end)))
+    return Match(clock, max(abs(clock.lag), abs(clock.at(end) - end)), times[0], times[-1])
 
 
-def match(a: Sketch, b: Sketch, expected: float = 0.0) -> Match | None:
-    """None if the two share no sound within five minutes of the `expected` lag."""
-    if found := _confirmed(a, b, 0, expected, np.inf):
+def match(a: Sketch, b: Sketch, expected: float = 0.0, within: Span | None = None) -> Match | None:
+    """None if the two share no sound within five minutes of the `expected` lag.
+
+    Only the seconds `within` a stretch of `a` are heard.
+    """
+    within = within or (0.0, a.length / RATE)
+    if found := _confirmed(a, b, within[0], expected, np.inf, within):
         return found
-    tried = (_confirmed(a, b, *proposal, _STRETCH / 2) for proposal in _proposals(a, b, expected))
+    proposals = _proposals(a, b, expected, within)
+    tried = (_confirmed(a, b, time, lag, _STRETCH / 2, within) for time, lag in proposals)
     return next(filter(None, tried), None)
+
+
+def find_jump(a: Sketch, b: Sketch, found: Match) -> Jump | None:
+    """Where a recorder was paused or dropped samples: another lag holds before or after `found`."""
+    for edge, within in (
+        (found.last, (found.last + 0.5, a.length / RATE)),
+        (found.first, (0.0, found.first - 0.5)),
+    ):
+        other = match(a, b, found.clock.at(edge) - edge, within)
+        if not other:
+            continue
+        early, late = (found, other) if edge < other.first else (other, found)
+        size = late.clock.at(late.first) - early.clock.at(late.first)
+        # A sound that is played twice comes out of order, and an echo's lag comes and goes.
+        in_order = late.clock.at(late.first) > early.clock.at(early.last)
+        if abs(size) > _ROOM and in_order and not _recurs(a, b, other, found):
+            return Jump(early.last, late.first, size)
+    return None
+
+
+def _recurs(a: Sketch, b: Sketch, other: Match, found: Match) -> bool:
+    """Whether the lag of `other` also shows between the seconds of `found`."""
+    lag = other.clock.at(other.first) - other.first
+    seconds = _lively(a, b, lag, _MOST_SECONDS, found.first + 0.5, found.last - 0.5)
+    times, lags = _lags(a, b, other.first, lag, seconds)
+    return bool(
+        np.sum(abs(lags - other.clock.lag - times * other.clock.drift) < _ROOM / 2) >= _FEWEST
+    )

@@ -18,13 +18,16 @@ _REHEARSED_BLOCKS = 24
 class BleedPath:
     """It learns only while the talker speaks alone, or it would cancel the other's own voice."""
 
-    def __init__(self, hop: int, lead: int) -> None:
-        """The path may begin `lead` samples before the talker's own microphone hears the sound."""
+    def __init__(self, hop: int, lead: int, late: int = 0) -> None:
+        """The path may begin from `lead` samples before the talker's own microphone hears the
+        sound, to `late` samples after.
+        """
+        self._partitions = _PARTITIONS + (lead + late) // (BLOCK_HOPS * hop)
         self._block, self._lead, self._learned = BLOCK_HOPS * hop, lead, 0
         self._filter = self._fresh()
 
     def _fresh(self) -> EchoKalman:
-        return EchoKalman(_PARTITIONS * self._block, self._block, _PACE)
+        return EchoKalman(self._partitions * self._block, self._block, _PACE)
 
     def learn(self, target: np.ndarray, source: np.ndarray, alone: np.ndarray) -> None:
         """`alone` marks the blocks to learn from. The filter skips those in which d is zero."""

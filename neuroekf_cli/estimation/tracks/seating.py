@@ -22,11 +22,12 @@ _LOUD_DB, _EXTREME = 15.0, 3  # Under a track's loud level; percent.
 _TWO_TALKERS_DB = 13.0  # One voice varies by less between two microphones.
 _FARTHER_DB, _QUIET_DB, _ONSET_WEIGHT = 12.0, 50.0, 4.0
 _FIRST_DB = 4.0  # What it counts to hear a sound first. A device's delay can feign that.
+_SHARED_DB = 10.0  # A second microphone on a talker tells the others apart by so much more.
 _OWNS_DB, _LEAST_STEPS = 3.0, 8
 
 
 class Seating(NamedTuple):
-    hears: np.ndarray  # (tracks, tracks): whether two share a room.
+    hears: np.ndarray  # (tracks, tracks): whether the row's has bleed of the column's.
     gains_db: np.ndarray  # Of the microphones. One without an owner counts as turned up.
     owners_db: np.ndarray  # Each owner's level in their own microphone, re full scale, or NaN.
 
@@ -65,21 +66,46 @@ def _closeness(curves: np.ndarray, told: np.ndarray) -> float:
     return float(above + _ONSET_WEIGHT * 10 * np.log10(onsets[told].mean() + 1e-9))
 
 
-def find_seating(sketches: Sequence[Sketch], clocks: Sequence[Clock], hears: np.ndarray) -> Seating:
-    """`clocks` lead from the common time to each track's own."""
+def _with_seconds(seating: Seating, middles: np.ndarray, ranges: np.ndarray) -> Seating:
+    """A microphone without an owner may be a second one on a talker, as a boom is beside a lapel.
+
+    Its level then follows that talker's microphone and no other, as an empty seat's does not.
+    """
+    hears, gains, owners = (part.copy() for part in seating)
+    owned = ~np.isnan(seating.owners_db)
+    for second in np.flatnonzero(~owned):
+        talkers = sorted(np.flatnonzero(owned & hears[second]), key=lambda i: ranges[second, i])
+        if not talkers or ranges[second, talkers[0]] >= _TWO_TALKERS_DB:
+            continue
+        first, *others = talkers
+        if all(ranges[second, i] > ranges[second, first] + _SHARED_DB for i in others):
+            hears[second, first] = hears[:, second] = False
+            gains[second] = gains[first] + middles[second, first]
+            owners[second] = owners[first] + middles[second, first]
+    return Seating(hears, gains, owners)
+
+
+def find_seating(
+    sketches: Sequence[Sketch], clocks: Sequence[Clock], hears: np.ndarray, summed: bool
+) -> Seating:
+    """`clocks` lead from the common time to each track's own.
+
+    Tracks that are to be `summed` keep each talker only once, since two copies make a comb.
+    """
     count = len(sketches)
     end = max(s.length / RATE - c.lag for s, c in zip(sketches, clocks, strict=True))
     times = np.arange(0, end, max(_STEP * HOP / RATE, end / _MOST_STEPS))
     curves = np.array([_curves(s, c, times) for s, c in zip(sketches, clocks, strict=True)])
     levels = curves[:, 0]
     loud, hears = np.array([_is_loud(row) for row in levels]), hears.copy()
-    middles, farther = np.zeros((count, count)), np.zeros(count, bool)
+    (middles, ranges), farther = np.zeros((2, count, count)), np.zeros(count, bool)
     for i, j in combinations(range(count), 2):
         told = (loud[i] | loud[j]) & np.isfinite(levels[i] - levels[j])
         hears[i, j] = hears[j, i] = hears[i, j] and told.any()
         if hears[i, j]:
             low, high = np.percentile((levels[i] - levels[j])[told], [_EXTREME, 100 - _EXTREME])
             middles[i, j], middles[j, i] = (low + high) / 2, -(low + high) / 2
+            ranges[i, j] = ranges[j, i] = high - low
             if high - low < _TWO_TALKERS_DB:
                 time = times[np.where(told, levels[i], -np.inf).argmax()]
                 ours, theirs = (_second(sketches[k], clocks[k].at(time)) for k in (i, j))
@@ -93,4 +119,5 @@ def find_seating(sketches: Sequence[Sketch], clocks: Sequence[Clock], hears: np.
         own = loud[i] & (fair[i] > fair[hears[i]].max(0, initial=-np.inf) + _OWNS_DB)
         if own.sum() >= _LEAST_STEPS:
             owners[i] = 10 * np.log10(np.mean(10 ** (levels[i, own].astype(float) / 10)))
-    return Seating(hears, gains + _FARTHER_DB / 2 * (np.isnan(owners) & ~farther), owners)
+    seating = Seating(hears, gains + _FARTHER_DB / 2 * (np.isnan(owners) & ~farther), owners)
+    return seating if summed else _with_seconds(seating, middles, ranges)

@@ -12,13 +12,16 @@ from neuroekf_cli.stages.tracks.recording import Recording
 
 
 class Debleed(Stage):
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, denoised: bool) -> None:
+        """Tracks that will be `denoised` keep a steady noise while they are muted."""
         microphones = []
         for track, columns in zip(recording.tracks, recording.columns, strict=True):
             lead = track.fold.lead if track.fold and columns.stop - columns.start > 1 else 0
             microphones.append(Microphone(columns, columns.start + lead, not track.is_music))
         rate, self._channels, _ = recording.format
-        self._separator = Separator(rate, microphones, recording.seating, recording.placing.apart)
+        self._separator = Separator(
+            rate, microphones, recording.seating, recording.placing.apart, room_tone=denoised
+        )
         hop = self._separator.hop
         self._chunker = Chunker(CHUNK * hop, CONTEXT * hop, CONTEXT * hop)
         self._fade, self._overhang = np.linspace(1, 0, hop)[:, None], np.empty((0, self._channels))

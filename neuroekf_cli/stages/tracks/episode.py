@@ -72,7 +72,7 @@ class Episode:
         stages: dict[str, Stage] = {}
         hears, turns = recording.seating.hears, dict[int, Turns]()
         if (request.mixdown or request.debleed) and hears.any():
-            stages["debleed"] = debleed = Debleed(recording)
+            stages["debleed"] = debleed = Debleed(recording, request.denoises)
             talkers = (i for i, track in enumerate(recording.tracks) if not track.is_music)
             turns = {i: debleed.turns[i] for i in talkers if hears[i].any()}
         self._strips = [

@@ -18,7 +18,7 @@ class Mono(Stage):
         self._taken, self.measures = taken, fold is None
         self._fold = fold or find_fold((), taken.rate, taken.channels)
         size, ahead = taken.rate // 2, 2 * round(MOST_DELAY_SECONDS * taken.rate)
-        self._chunker, self.latency = Chunker(size, 0, ahead), size + ahead
+        self._chunker, self.latency = Chunker(size, ahead, ahead), size + ahead
 
     def gives(self, taken: Format) -> Format:
         return Format(taken.rate, 1)
@@ -28,7 +28,8 @@ class Mono(Stage):
 
     def _folded(self, block: np.ndarray, last: bool) -> np.ndarray:
         chunks = self._chunker.push(block, last)
-        return np.concatenate([np.empty((0, 1)), *(self._fold.apply(*chunk) for chunk in chunks)])
+        parts = (self._fold.apply(window, span, self._taken.rate) for window, span in chunks)
+        return np.concatenate([np.empty((0, 1)), *parts])
 
     def process(self, block: np.ndarray) -> np.ndarray:
         return self._folded(block, last=False)
@@ -40,4 +41,5 @@ class Mono(Stage):
         return {
             "gains": self._fold.gains.tolist(),
             "delays_ms": (1000 * self._fold.delays / self._taken.rate).tolist(),
+            "quadrature_channels": [channel + 1 for channel in self._fold.quadrature],
         }

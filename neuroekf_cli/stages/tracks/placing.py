@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError, flag, warn
-from neuroekf_cli.estimation.tracks.clocks import MOST_OFFSET, Clock, match
+from neuroekf_cli.estimation.tracks.clocks import MOST_OFFSET, Clock, Jump, find_jump, match
 from neuroekf_cli.stages.tracks.survey import Track
 
 _IN_STEP, _TOGETHER = 0.06, 0.01  # Seconds: what can be worked with, and what a room explains.
+_ECHO = 1.0  # Seconds. The channels of one file are in step, but a line returns a voice so late.
 _DAY = 86400
 
 
@@ -39,6 +40,15 @@ def _out_of_step(a: Track, b: Track, seconds: float, clue: str) -> NeuroEKFError
     )
 
 
+def _jumps(a: Track, b: Track, jump: Jump) -> NeuroEKFError:
+    short, other = (b, a) if jump.size < 0 else (a, b)
+    return NeuroEKFError(
+        f"{short.name}: it lacks {abs(jump.size):.2f} s that {other.name} has, between "
+        f"{jump.after - 0.5:.0f} and {jump.before + 0.5:.0f} s of {a.name}, as when a recorder is "
+        "paused. Put that much silence into it there, or split the tracks."
+    )
+
+
 def _rooms(tracks: Sequence[Track], align: bool) -> tuple[list[dict[int, Clock]], float]:
     """The tracks that hear each other, each with the clock that leads to it from the first."""
     rooms, left, apart = [], list(range(len(tracks))), _TOGETHER
@@ -50,9 +60,12 @@ def _rooms(tracks: Sequence[Track], align: bool) -> tuple[list[dict[int, Clock]]
                 a, b = tracks[i], tracks[j]
                 if not (found := match(a.sketch, b.sketch, _coded_lag(a, b) or 0)):
                     continue
-                if not align and found.apart > _IN_STEP:
+                one_file = a.source is b.source
+                if not one_file and (jump := find_jump(a.sketch, b.sketch, found)):
+                    raise _jumps(a, b, jump)
+                if not align and found.apart > (_ECHO if one_file else _IN_STEP):
                     raise _out_of_step(a, b, found.apart, "bleed")
-                one_clock = a.source is b.source or not found.clock.drift
+                one_clock = one_file or not found.clock.drift
                 stays = not align or (one_clock and found.apart < _TOGETHER)
                 room[j] = room[i].then(Clock() if stays else found.clock)
                 apart = max(apart, found.apart * stays)

@@ -55,8 +55,9 @@ class Recording:
         split = splits(request, [source.format for source in sources])
         self.tracks = [t for source in sources for t in survey(source, split, folder, follow)]
         self.placing = place(self.tracks, request.align)
+        sketches = [track.sketch for track in self.tracks]
         self.seating = find_seating(
-            [track.sketch for track in self.tracks], self.placing.clocks, self.placing.hears
+            sketches, self.placing.clocks, self.placing.hears, summed=request.mixdown
         )
         edges = [0, *accumulate(_width(track, request) for track in self.tracks)]
         self.columns = [slice(*pair) for pair in pairwise(edges)]

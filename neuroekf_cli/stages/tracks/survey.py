@@ -75,15 +75,13 @@ def splits(request: Request, formats: Sequence[Format]) -> bool:
 
 
 def survey(source: Source, split: bool, folder: Path | None, follow: Follow | None) -> list[Track]:
-    def blocks() -> Iterable[np.ndarray]:
-        return follow(f"reading {source.name}", rate, source.blocks) if follow else source.blocks
-
     rate, channels, _ = source.format
-    fold = None if split or channels == 1 else find_fold(blocks(), rate, channels)
+    fold = None if split or channels == 1 else find_fold(source.blocks, rate, channels)
     columns = [fold.lead] if fold else range(channels)
     readers = {column: (Sketch(rate, folder), Analysis(rate, 1)) for column in columns}
+    blocks = follow(f"reading {source.name}", rate, source.blocks) if follow else source.blocks
     frames = 0
-    for piece in (piece for block in blocks() for piece in pieces(block)):
+    for piece in (piece for block in blocks for piece in pieces(block)):
         frames += len(piece)
         for column, (sketch, analysis) in readers.items():
             sketch.add(piece[:, column])
