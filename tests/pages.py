@@ -7,6 +7,7 @@ import json
 import os
 import re
 import shutil
+import tempfile
 from contextlib import contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -17,12 +18,11 @@ from urllib.parse import unquote
 import pytest
 import soundfile as sf
 
-from neuroekf_cli.dsp.blocks import pieces
+from neuroekf_cli.errors import warnings_to
+from neuroekf_cli.jobs.enhance import enhance_recording
+from neuroekf_cli.jobs.plan import Route
 from neuroekf_cli.jobs.report import companions, enhanced
-from neuroekf_cli.jobs.report.recorder import Recorder
-from neuroekf_cli.scoring.moments import MomentFinder
-from neuroekf_cli.stages.assembly import RunConditions, assemble
-from neuroekf_cli.stages.protocol import Format
+from neuroekf_cli.jobs.treatment import Treatment
 from neuroekf_cli.stages.request import Request
 
 PLAYING = "document.querySelector('audio:not([hidden])')"
@@ -34,23 +34,13 @@ def record(name="a.wav", seconds=1.0, **more):
 
 
 def recorded(page, number, name, method=None, output_rate=None, **options):
-    """A file's record, with a `Recorder` on its chain."""
-    samples, rate = sf.read(name, always_2d=True)
-    recorder = Recorder(Path(page), number, rate, output_rate or rate)
-
-    def watch(before, after):
-        recorder.watch(before, after)
-        finder.add(before, after)
-
-    conditions = RunConditions(output_rate=output_rate, watch=watch, bounded=True)
-    request = Request.checked(method, **options)
-    chain, scene = assemble(request, Format(rate, samples.shape[1]), conditions)
-    finder, seconds = MomentFinder(rate, scene, "dereverb" in request.steps), len(samples) / rate
-    for block in chain.run(list(pieces(samples))):
-        recorder.add(block)
-    scene = None if scene is None else scene.describe(seconds) | finder.noise()
-    done = record(name, seconds, scene=scene, stages=chain.report(), moments=finder.moments())
-    return json.loads(json.dumps(done | {"review": recorder.finish(done)}))
+    """A file's record, with its review."""
+    with tempfile.TemporaryDirectory() as folder, warnings_to(lambda _: None):
+        route = Route(Path(name), Path(folder, "out.wav"), "wav", number=number)
+        job = Treatment(
+            Request.checked(method, **options), output_rate=output_rate, report=Path(page)
+        )
+        return json.loads(json.dumps(record(name) | enhance_recording(route, job)))
 
 
 def enhance_with_page(page, name, **options):

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +13,11 @@ import numpy as np
 import pytest
 import soundfile as sf
 import soxr
+
+from neuroekf_cli.stages.protocol import Format
+from neuroekf_cli.stages.recording import Recording, Source
+from neuroekf_cli.stages.request import Request
+from neuroekf_cli.stages.runner import Pipeline
 
 ROOT = Path(__file__).resolve().parents[1]
 SAMPLES, SHARED = ROOT / "samples", ROOT.parent / "shared"
@@ -54,3 +60,9 @@ def ebur128(path):
     command = ["ffmpeg", "-nostats", "-i", path, "-af", "ebur128=peak=true", "-f", "null", "-"]
     summary = subprocess.run(command, capture_output=True, text=True).stderr.split("Summary:")[-1]
     return [float(re.search(rf"{key}: +(\S+)", summary)[1]) for key in ("I", "Peak")]
+
+
+def pipeline_for(rate, channels, preview=None, **options):
+    """One whose `chain` takes any audio."""
+    request = replace(Request.checked(**options), preview=preview)
+    return Pipeline(request, Recording(request, Source("", Format(rate, channels))), guarded=False)

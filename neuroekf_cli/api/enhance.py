@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 from neuroekf_cli import limits
 from neuroekf_cli.api.arrays import as_frames, as_rate, shaped_like
 from neuroekf_cli.api.models import Model, file_of
+from neuroekf_cli.dsp.blocks import joined, pieces
+from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, for_programs
-from neuroekf_cli.stages.assembly import RunConditions, assemble
 from neuroekf_cli.stages.noise_sample import measure_noise
 from neuroekf_cli.stages.protocol import Format
+from neuroekf_cli.stages.recording import Recording, Source
 from neuroekf_cli.stages.request import Request
-from neuroekf_cli.stages.warm_up import warm_up
+from neuroekf_cli.stages.runner import Pipeline, live_chain, recording_of
 
 
 def checked_request(
@@ -27,12 +29,11 @@ def checked_request(
     return Request.checked(method, file_of(model), **given)
 
 
-def _prepared(
-    rate: int, noise: ArrayLike | None = None, **options: Any
-) -> tuple[Request, RunConditions]:
+def _prepared(rate: int, noise: ArrayLike | None = None, **options: Any) -> Request:
     request = checked_request(has_noise=noise is not None, **options)
-    sample = None if noise is None else measure_noise([as_frames(noise, "noise")], rate)
-    return request, RunConditions(noise=sample)
+    if noise is None:
+        return request
+    return replace(request, noise=measure_noise([as_frames(noise, "noise")], rate))
 
 
 def _shaped(result: np.ndarray, like: ArrayLike) -> np.ndarray:
@@ -74,7 +75,7 @@ class Stream:
         **stages: float | bool | None,
     ) -> None:
         rate = as_rate(rate)
-        request, conditions = _prepared(
+        request = _prepared(
             rate,
             noise,
             method=method,
@@ -95,9 +96,7 @@ class Stream:
             raise NeuroEKFError(
                 f"{request.tracks_flag} needs the whole recording. Use enhance or enhance_file."
             )
-        taken, self._channels = Format(rate, channels), channels
-        warm_up(assemble(replace(request, spare=()), taken, conditions).chain)
-        self._chain = assemble(request, taken, conditions).chain
+        self._chain, self._channels = live_chain(request, Format(rate, channels)), channels
         self._queue: np.ndarray | None = None  # What `delayed` has yet to hand out.
         self._last = np.empty(0 if channels == 1 else (0, channels))
         self._ended = False
@@ -153,6 +152,32 @@ class Stream:
         return _shaped(rest, self._last)
 
 
+def _sources(arrays: Sequence[Any], rates: Sequence[int], named: bool) -> list[Source]:
+    if len(rates) != len(arrays):
+        raise NeuroEKFError(
+            f"there are {len(rates)} rates for {len(arrays)} arrays. Give one each."
+        )
+    sources = []
+    for number, (array, rate) in enumerate(zip(arrays, rates, strict=True)):
+        frames = as_frames(array, name := f"samples[{number}]" if len(arrays) > 1 else "samples")
+        input_format = Format(as_rate(rate), frames.shape[1])
+        sources.append(Source(name if named else "", input_format, list(pieces(frames))))
+    return sources
+
+
+def _flat(result: np.ndarray, like: ArrayLike) -> np.ndarray:
+    """One channel comes as (frames,)."""
+    shape = 0 if result.shape[1] == 1 else (0, 0)
+    return shaped_like(result, np.empty(shape, np.asarray(like).dtype))
+
+
+def _track(output: np.ndarray, recording: Recording, source: Source) -> np.ndarray:
+    """At its own rate, and to its own end."""
+    columns, _, end = recording.place_of(source)
+    part = output[: round((end or 0) * recording.format.rate), columns]
+    return resample(np.ascontiguousarray(part), recording.format.rate, source.format.rate)
+
+
 @for_programs
 def enhance(
     samples: ArrayLike | Sequence[ArrayLike], rate: int | Sequence[int], **options: Any
@@ -165,14 +190,26 @@ def enhance(
     """
     rates = list(rate) if isinstance(rate, Sequence) else [rate]
     highest = max(map(as_rate, rates), default=limits.MIN_RATE)
-    request, conditions = _prepared(highest, **options)
-    if request.tracks_flag:
-        from neuroekf_cli.api.tracks import enhance_tracks
-
-        return enhance_tracks(samples, rate, request, conditions)
-    if len(rates) != 1:
+    request = _prepared(highest, **options)
+    if len(rates) != 1 and not request.tracks_flag:
         raise NeuroEKFError("several rates are for several tracks. Give one, or mixdown=True.")
-    array = np.asarray(samples)
-    frames = as_frames(array, "samples")
-    chain = assemble(request, Format(highest, frames.shape[1]), conditions).chain
-    return _shaped(chain.run_array(frames), array)
+    listed = False
+    if request.tracks_flag and isinstance(samples, list | tuple):
+        listed = any(isinstance(first, np.ndarray) for first in samples[:1])
+    arrays: Any = samples if listed else [np.asarray(samples)]
+    if not isinstance(rate, Sequence):
+        rates *= len(arrays)
+    sources = _sources(arrays, rates, named=bool(request.tracks_flag))
+    recording = recording_of(request, sources)
+    pipeline = Pipeline(request, recording)
+    if not recording.has_tracks:
+        return _shaped(joined(pipeline.run(), len(arrays[0]), pipeline.output.channels), arrays[0])
+    output = np.concatenate(list(pipeline.run()))
+    if request.mixdown:
+        return _flat(output, arrays[0])
+    shaped = _flat if request.mono else shaped_like
+    tracks = [
+        shaped(_track(output, recording, source), array)
+        for source, array in zip(sources, arrays, strict=True)
+    ]
+    return tracks if listed else tracks[0]

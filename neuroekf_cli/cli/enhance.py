@@ -271,7 +271,7 @@ def command(
     protected = (
         given["model"],
         given["files_from"],
-        Path(given["noise"]) if treatment.noise else None,
+        Path(given["noise"]) if treatment.request.noise else None,
     )
     how = {key: given[key] for key in ("jobs", "scheduler", "overwrite", "skip_existing", "log")}
     records = batch.run(

@@ -5,50 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-from neuroekf_cli.stages.registry import STEPS
-
-
-def _duration(seconds: float) -> str:
-    return f"{seconds:.1f} s" if seconds < 100 else f"{seconds / 60:.1f} min"
-
-
-def _scene(scene: dict[str, Any]) -> str:
-    speech, music = (
-        f"{_duration(seconds)} of {kind}" if (seconds := scene[f"{kind}_seconds"]) else f"no {kind}"
-        for kind in ("speech", "music")
-    )
-    if scene["noise_before"] is None:
-        return f"  {speech}, {music}"
-    return (
-        f"  {speech}, {music}; noise {scene['noise_before']:.0f} -> {scene['noise_after']:.0f} dB"
-    )
-
-
-def _outcome(name: str, report: dict[str, Any]) -> str:
-    try:
-        return f"  {STEPS[name].outcome.format(**report)}"
-    except TypeError:  # A figure is None, and a warning has said why.
-        return f"  {name}: left as it was"
-
-
-def _track(track: dict[str, Any]) -> str:
-    name = track["input"] + (f" channel {track['channel']}" if track["channel"] else "")
-    facts = [f"{_duration(track['talking_seconds'])} of talk"]
-    facts += [f"{_duration(track['music_seconds'])} of music"] * bool(track["music_seconds"])
-    facts.append(f"gain {track['gain_db']:+.1f} dB")
-    if track["aligned_by"]:
-        facts.append(f"starts at {track['offset_seconds']:.3f} s by its {track['aligned_by']}")
-    facts += [f"clock {track['drift_ppm']:+.1f} ppm"] * bool(track["drift_ppm"])
-    return f"  {name}: {', '.join(facts)}"
-
-
-def _mono(report: dict[str, Any]) -> list[str]:
-    lines = []
-    for number, (gain, delay) in enumerate(zip(report["gains"], report["delays_ms"], strict=True)):
-        faults = ["dead"] * (gain == 0) + ["inverted"] * (gain < 0)
-        faults += [f"{delay:.2f} ms late"] * (delay > 0)
-        lines += [f"  mono: channel {number + 1} was {' and '.join(faults)}"] * bool(faults)
-    return lines
+from neuroekf_cli.jobs import sentences
 
 
 def _names(record: dict[str, Any]) -> dict[str, str]:
@@ -68,8 +25,8 @@ def summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
     for record in records:
         if record["status"] in shown and record["output"] != "-":
             lines.append(shown[record["status"]].format(**_names(record)))
-        lines += map(_track, record.get("tracks", ()))
-        lines += _mono(record["stages"]["mono"]) if "mono" in record.get("stages", ()) else []
-        lines += [_scene(record["scene"])] if record.get("scene") else []
-        lines += [_outcome(*done) for done in record.get("stages", {}).items() if done[0] in STEPS]
+        details = list(sentences.inputs(record))
+        if record.get("scene"):
+            details.append(sentences.scene(record["scene"]))
+        lines += [f"  {line}" for line in (*details, *sentences.outcomes(record))]
     return lines

@@ -16,6 +16,15 @@ def pieces(block: np.ndarray) -> Iterator[np.ndarray]:
     return (block[at : at + size] for at in range(0, len(block), size))
 
 
+def joined(blocks: Iterable[np.ndarray], most_frames: int, channels: int) -> np.ndarray:
+    """As one array, without holding them all beside it."""
+    out, done = np.empty((most_frames, channels)), 0
+    for block in blocks:
+        out[done : done + len(block)] = block
+        done += len(block)
+    return out[:done]
+
+
 def between(blocks: Iterable[np.ndarray], start: int, end: int | None) -> Iterator[np.ndarray]:
     position = 0
     for block in blocks:

@@ -15,14 +15,36 @@ def resample(samples: np.ndarray, rate: float, new_rate: float) -> np.ndarray:
     return soxr.resample(samples, rate, new_rate, "VHQ")
 
 
-def resample_blocks(
-    blocks: Iterable[np.ndarray], channels: int, rate: int, new_rate: int
-) -> Iterator[np.ndarray]:
-    if rate == new_rate:
-        yield from blocks
-        return
-    import soxr
+class Resampler:
+    """For a stream of blocks (frames, channels). With equal rates it hands them on."""
 
-    stream = soxr.ResampleStream(rate, new_rate, channels, "float64", "VHQ")
-    yield from (stream.resample_chunk(np.ascontiguousarray(block)) for block in blocks)
-    yield stream.resample_chunk(np.empty((0, channels)), last=True)
+    def __init__(
+        self,
+        rate: float,
+        new_rate: float,
+        channels: int,
+        dtype: str = "float64",
+        quality: str = "VHQ",
+    ) -> None:
+        self._nothing, self._stream = np.empty((0, channels), dtype), None
+        if rate != new_rate:
+            import soxr
+
+            self._stream = soxr.ResampleStream(rate, new_rate, channels, dtype, quality)
+
+    def __call__(self, block: np.ndarray, last: bool = False) -> np.ndarray:
+        if not self._stream:
+            return block
+        return self._stream.resample_chunk(np.ascontiguousarray(block, self._nothing.dtype), last)
+
+    def flush(self) -> np.ndarray:
+        return self(self._nothing, last=True)
+
+
+def resample_blocks(
+    blocks: Iterable[np.ndarray], channels: int, rate: float, new_rate: float
+) -> Iterator[np.ndarray]:
+    resampler = Resampler(rate, new_rate, channels)
+    yield from map(resampler, blocks)
+    if len(rest := resampler.flush()):
+        yield rest

@@ -52,14 +52,6 @@ def _record(route: Route, status: str, error: str | None = None) -> Record:
     return {**names, "status": status, "error": error, "warnings": []}
 
 
-def enhance(route: Route, treatment: Treatment, threads: int = 1, show: bool = False) -> Record:
-    if not treatment.request.tracks_flag:
-        return enhance_recording(route, treatment, threads, show)
-    from neuroekf_cli.jobs.tracks import enhance_tracks
-
-    return enhance_tracks(route, treatment, threads, show)
-
-
 def attempt(
     route: Route, treatment: Treatment, threads: int = 1, show: bool = False, alone: bool = False
 ) -> Record:
@@ -78,8 +70,8 @@ def attempt(
                 tell(message)
 
     try:
-        with warnings_to(note):
-            record |= enhance(route, treatment, threads, show)
+        with warnings_to(note), progress.PassBars(show) as bars:
+            record |= enhance_recording(route, treatment, threads, bars)
     except NeuroEKFError as error:
         if isinstance(error, SettingError) and alone:
             raise
@@ -248,6 +240,6 @@ def run(routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy) -> li
                 records.append(record)
                 advance(1)
         records.sort(key=lambda record: record["input"])
-        if treatment.report:
+        if treatment.report and any(record["status"] == "ok" for record in records):
             enhanced.write(treatment.report, records)
     return list(map(_public, records))

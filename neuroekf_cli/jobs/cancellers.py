@@ -16,12 +16,15 @@ class _HumFirst(Cancellers):
     """
 
     def __init__(self, settings: CancellerSettings, rate: int, channels: int) -> None:
-        from neuroekf_cli.stages.protocol import Blueprint
+        from neuroekf_cli.stages.protocol import Blueprint, Format
         from neuroekf_cli.stages.repair.dehum import Dehum
         from neuroekf_cli.stages.settings import Unasked
 
         super().__init__(settings, rate, channels, line=True)
-        self._dehum, self._given = Dehum(Blueprint(rate, channels, Unasked())), FrameQueue(channels)
+        self._dehum, self._given = (
+            Dehum(Blueprint(Format(rate, channels), Unasked())),
+            FrameQueue(channels),
+        )
 
     def _cancelled(self, d: np.ndarray, x: np.ndarray, last: bool) -> np.ndarray:
         self._given.put(d)

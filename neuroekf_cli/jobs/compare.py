@@ -15,10 +15,9 @@ from neuroekf_cli.jobs.enhance import enhance_recording
 from neuroekf_cli.jobs.plan import Route
 from neuroekf_cli.jobs.treatment import Treatment
 from neuroekf_cli.plots import speech
-from neuroekf_cli.stages.assembly import RunConditions, assemble
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.request import Request
-from neuroekf_cli.stages.warm_up import warm_up
+from neuroekf_cli.stages.runner import live_chain
 
 
 def compare(
@@ -40,7 +39,7 @@ def compare(
             rate = reader.info.rate
         for method, output in outputs.items():
             request = Request.checked(method)
-            warm_up(assemble(request, Format(rate, 1), RunConditions()).chain)
+            live_chain(request, Format(rate, 1))  # So that compiling is not timed.
             done = enhance_recording(Route(noisy, output, "wav"), Treatment(request))
             row = {
                 "method": method,

@@ -19,12 +19,11 @@ from typing import IO
 import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError, SettingError
-from neuroekf_cli.stages.assembly import RunConditions, assemble
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.registry import LIVE_METHOD, PROMPT_MS
 from neuroekf_cli.stages.request import Request
-from neuroekf_cli.stages.warm_up import warm_up
+from neuroekf_cli.stages.runner import live_chain
 
 RATE, NAME, _SINK = 48000, "neuroekf", "neuroekf_feed"
 _SAMPLE_BYTES = 4
@@ -156,8 +155,7 @@ def serve(request: Request, source: str | None, announce: Callable[[], object]) 
             f"{request.method.name} looks too far ahead for a call. Use a model for {LIVE_METHOD}."
         )
     source = _real_microphone(source)
-    spare, chain = (assemble(request, Format(RATE, 1), RunConditions()).chain for _ in range(2))
-    warm_up(spare)
+    chain = live_chain(request, Format(RATE, 1))
     gc.freeze()
     with suppress(KeyboardInterrupt), _devices(), ExitStack() as stack:
         events = _start(stack, ["pactl", "subscribe"])

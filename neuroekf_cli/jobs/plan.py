@@ -27,6 +27,7 @@ class Route(NamedTuple):
     kind: str | None = None  # The extension that decides the output's format, if any does.
     others: tuple[Route, ...] = ()  # The recording's other tracks. In a mix they share the output.
     number: int = 1  # Its place in the run, which names its audio on the report.
+    exists: bool = False  # An earlier run wrote this track's output, and it stays.
 
     @property
     def parts(self) -> tuple[Route, ...]:

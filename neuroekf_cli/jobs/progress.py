@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sized
-from contextlib import contextmanager
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from neuroekf_cli.stages.events import CLEANING, FINISHED, Progress
 
 Advance = Callable[[float], object]
-Block = TypeVar("Block", bound=Sized)
+_SHARE_OF_CLEANING, _SHARE_OF_OTHER_PASSES = 0.85, 0.1
 
 
 @contextmanager
@@ -25,17 +26,39 @@ def bar(total: float | None, unit: str, show: bool, name: str | None = None) -> 
         yield lambda amount: meter.update(min(amount, total - meter.n) if total else amount)
 
 
-class Passes:
-    """A bar for each pass over a recording. `seconds` may be a guess, until one pass has ended."""
+class PassBars(ExitStack):
+    """A bar for each pass over a recording."""
 
-    def __init__(self, seconds: float | None, show: bool) -> None:
-        self._seconds, self._show = seconds, show
+    def __init__(self, show: bool) -> None:
+        super().__init__()
+        self._show, self._seconds = show, 0.0
+        self._advance: Advance | None = None
 
-    def __call__(self, name: str, rate: int, blocks: Iterable[Block]) -> Iterator[Block]:
-        frames = 0
-        with bar(self._seconds, "s", self._show, name) as advance:
-            for block in blocks:
-                yield block
-                frames += len(block)
-                advance(len(block) / rate)
-        self._seconds = frames / rate
+    def __call__(self, event: Progress) -> None:
+        if event.name == FINISHED:
+            return
+        if not self._advance:
+            self._advance = self.enter_context(bar(event.total, "s", self._show, event.name))
+        self._advance(event.seconds - self._seconds)
+        self._seconds = event.seconds
+        if event.ended:
+            self.close()
+            self._advance, self._seconds = None, 0.0
+
+
+class Fraction:
+    """Tells `callback` one share of the whole run, which never falls.
+
+    How many passes there will be is not known, so each takes a share of what is left.
+    """
+
+    def __init__(self, callback: Callable[[float], object]) -> None:
+        self._callback, self._before, self._done = callback, 0.0, 0.0
+
+    def __call__(self, event: Progress) -> None:
+        share = _SHARE_OF_CLEANING if event.name == CLEANING else _SHARE_OF_OTHER_PASSES
+        part = min(1.0, event.seconds / event.total) if event.total else 0.0
+        self._done = max(self._done, self._before + (1 - self._before) * share * part)
+        if event.ended:
+            self._before = self._done
+        self._callback(1.0 if event.name == FINISHED else self._done)

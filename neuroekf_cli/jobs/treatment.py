@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -38,22 +38,17 @@ def noise_stretch(blocks: Iterable[np.ndarray], rate: int, span: Span) -> Iterat
         )
 
 
-def read_noise(
-    path: Path, span: Span | None = None, raw: RawFormat | None = None, tracks: Sequence[int] = ()
-) -> NoiseSample:
-    with open_audio(path, raw, tracks) as reader, about(path):
-        blocks, rate = reader.blocks(), reader.info.rate
-        return measure_noise(noise_stretch(blocks, rate, span) if span else blocks, rate)
+def read_noise(path: Path) -> NoiseSample:
+    with open_audio(path) as reader, about(path):
+        return measure_noise(reader.blocks(), reader.info.rate)
 
 
 @dataclass(frozen=True)
 class Treatment:
-    """A request, and what only files have: formats, a preview, and the extra outputs."""
+    """A request, and what only files have: formats, and the extra outputs."""
 
     request: Request
-    noise: NoiseSample | None = None
-    noise_span: Span | None = None
-    preview: Span | None = None
+    noise_span: Span | None = None  # Of each input, which gives the options their noise.
     subtype: str | None = None
     output_rate: int | None = None
     raw: RawFormat | None = None
@@ -62,11 +57,6 @@ class Treatment:
     bitrate: int | None = None
     tracks: tuple[int, ...] = ()  # Of a video's audio tracks, from 1.
     report: Path | None = None
-
-    @property
-    def start(self) -> float:
-        """The second of the input at which the output begins."""
-        return self.preview[0] if self.preview else 0.0
 
     def subtype_of(self, route: Route) -> str | None:
         """A preset's gives way to a format that the user has named and that cannot hold it."""
@@ -113,10 +103,12 @@ class Treatment:
         for number in tracks:
             limits.check_whole("track", number, 1, 1000)
         return cls(
-            request,
-            read_noise(noise) if isinstance(noise, Path) else None,
+            replace(
+                request,
+                noise=read_noise(noise) if isinstance(noise, Path) else None,
+                preview=None if preview is None else checked_span("preview", preview),
+            ),
             span,
-            None if preview is None else checked_span("preview", preview),
             subtype and subtype.upper(),
             output_rate and int(output_rate),
             raw,

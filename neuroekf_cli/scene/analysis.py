@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import Chunker
@@ -72,3 +74,11 @@ class Analysis:
         steps = [_steps(*window) for window in self._windows.push(frames, last)]
         for view in self._views.push(np.concatenate(steps) if steps else np.empty(0), last):
             self._judge(*view)
+
+
+def timeline_of(blocks: Iterable[np.ndarray], rate: int, channels: int) -> Timeline:
+    analysis = Analysis(rate, channels)
+    for block in blocks:
+        analysis.add(block)
+    analysis.add(np.empty((0, channels)), last=True)
+    return analysis.timeline

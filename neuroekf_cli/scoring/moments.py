@@ -108,9 +108,14 @@ class MomentFinder:
         return np.convolve(marked, np.ones(3))[1:-1] > 0
 
     def noise(self) -> dict[str, float | None]:
-        """Its usual level in dB re full scale, in the pauses or else between the words."""
+        """Its usual level in dB re full scale, in the pauses or else between the words.
+
+        It is not given if programme music plays nearly throughout, since it would not hold there.
+        """
         assert self._scene is not None
         cells, free = self._finished(), ~self._holds(self._scene, "music")
+        if 4 * free.sum() < len(free):
+            free[:] = False
         before, after = cells[:2, free & (cells[0] > 0) & ~self._holds(self._scene, "speech")]
         if len(before) < _GAP_CELLS:
             before, after = cells[5:, free & (cells[5] > 0)]

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from neuroekf_cli.dsp.runs import closed, runs
-
-Span = tuple[float, float]  # Seconds.
+from neuroekf_cli.dsp.time_map import Span
 
 HISS_BANDS, NO_HISS = 29, -60.0
 
@@ -44,6 +43,7 @@ class Timeline:
     def __init__(self, step_seconds: float = 0.064, spared: Sequence[Span] = ()) -> None:
         self.step_seconds, self.spared, self.origin = step_seconds, spared, 0.0
         self._bytes = bytearray()
+        self._adjust: Callable[[np.ndarray, np.ndarray], object] | None = None
 
     def extend(self, steps: np.ndarray) -> None:
         self._bytes += steps.astype(STEP).tobytes()
@@ -62,6 +62,23 @@ class Timeline:
         view.origin += seconds
         return view
 
+    def adjusted(self, adjust: Callable[[np.ndarray, np.ndarray], object]) -> Timeline:
+        """The same timeline, whose steps pass through `adjust`, with their times, in `at`."""
+        view = copy.copy(self)
+        view._adjust = adjust
+        return view
+
+    def join(self, tracks: Sequence[Timeline]) -> None:
+        """Fills it with what these hold together."""
+        self.step_seconds = tracks[0].step_seconds
+        times = (np.arange(max(map(len, tracks))) + 0.5) * self.step_seconds
+        steps = np.zeros(len(times), STEP)
+        for track in tracks:
+            own = track.at(times - track.origin)
+            for name in ("speech", "music", "presence", "speech_power", "music_level", "main"):
+                steps[name] = np.maximum(steps[name], own[name])
+        self.extend(steps)
+
     def index(self, seconds: np.ndarray) -> np.ndarray:
         """The number of the step at each time, or of the nearest."""
         found = np.floor((seconds + self.origin) / self.step_seconds + 1e-9)
@@ -72,7 +89,10 @@ class Timeline:
         if not len(self) or not len(seconds):
             return np.zeros(len(seconds), STEP)
         index = self.index(seconds)
-        return self[index[0] : index[-1] + 1][index - index[0]]
+        steps = self[index[0] : index[-1] + 1][index - index[0]]
+        if self._adjust:
+            self._adjust(steps, seconds + self.origin)
+        return steps
 
     def interpolated(self, name: str, seconds: np.ndarray) -> np.ndarray:
         """A field at each of these rising times, on a line between the middles of its steps."""

@@ -10,19 +10,22 @@ import numpy as np
 from neuroekf_cli.dsp.blocks import FrameQueue, pieces
 from neuroekf_cli.errors import OutOfRange, flag
 from neuroekf_cli.scoring.timeline import Timeline
-from neuroekf_cli.stages.protocol import Format, Report, Stage
+from neuroekf_cli.stages.protocol import Format, Report, Stage, Wrapper
 
 Watch = Callable[[np.ndarray, np.ndarray], object]  # Sees each block before and after.
 Share = Callable[[np.ndarray], np.ndarray]  # From rising times to numbers from 0 to 1.
 
 
-class _Beside(Stage):
-    """Runs `inner`, and holds each frame of the input until its output comes."""
+class _Beside(Wrapper):
+    """Runs `inner`, and holds each frame of the input until its output comes.
 
-    def __init__(self, inner: Stage, taken: Format) -> None:
-        self._inner, self._rate = inner, taken.rate
-        self.latency, self.period, self.history = inner.latency, inner.period, inner.history
-        self._inputs, self._done = FrameQueue(taken.channels), 0
+    If `inner` folds the channels, the input goes through the same `folding`.
+    """
+
+    def __init__(self, inner: Stage, taken: Format, folding: Stage | None = None) -> None:
+        super().__init__(inner)
+        self._rate, self._folding = taken.rate, folding
+        self._inputs, self._done = FrameQueue(inner.gives(taken).channels), 0
 
     @abstractmethod
     def _meet(self, original: np.ndarray, output: np.ndarray) -> None:
@@ -35,22 +38,18 @@ class _Beside(Stage):
         return block
 
     def process(self, block: np.ndarray) -> np.ndarray:
-        self._inputs.put(block)
-        return self._met(self._inner.process(block))
+        self._inputs.put(self._folding.process(block) if self._folding else block)
+        return self._met(super().process(block))
 
     def flush(self) -> np.ndarray:
-        return self._met(self._inner.flush())
-
-    def reports(self, name: str) -> dict[str, Report]:
-        return self._inner.reports(name)
-
-    def delays(self, name: str, rate: int) -> dict[str, float]:
-        return self._inner.delays(name, rate)
+        if self._folding:
+            self._inputs.put(self._folding.flush())
+        return self._met(super().flush())
 
 
 class Watched(_Beside):
-    def __init__(self, inner: Stage, taken: Format, watch: Watch) -> None:
-        super().__init__(inner, taken)
+    def __init__(self, inner: Stage, taken: Format, watch: Watch, folding: Stage | None) -> None:
+        super().__init__(inner, taken, folding)
         self._watch = watch
 
     def _meet(self, original: np.ndarray, output: np.ndarray) -> None:
@@ -60,8 +59,10 @@ class Watched(_Beside):
 class Bypass(_Beside):
     """Puts the input back `where` it is wanted. That is given once, or for each channel."""
 
-    def __init__(self, inner: Stage, taken: Format, where: Sequence[Share]) -> None:
-        super().__init__(inner, taken)
+    def __init__(
+        self, inner: Stage, taken: Format, where: Sequence[Share], folding: Stage | None = None
+    ) -> None:
+        super().__init__(inner, taken, folding)
         self._where = where
 
     def _shares(self, frames: int, every: int = 1) -> np.ndarray:
@@ -86,8 +87,10 @@ class Bypass(_Beside):
 class Sparing(Bypass):
     """For `--spare`, around the cleaning of a whole recording."""
 
-    def __init__(self, inner: Stage, taken: Format, timeline: Timeline) -> None:
-        super().__init__(inner, taken, [timeline.spare])
+    def __init__(
+        self, inner: Stage, taken: Format, timeline: Timeline, folding: Stage | None
+    ) -> None:
+        super().__init__(inner, taken, [timeline.spare], folding)
         self._spared = timeline.spared
 
     def flush(self) -> np.ndarray:
@@ -102,28 +105,22 @@ class Sparing(Bypass):
         return rest
 
 
-class StartingLate(Stage):
+class StartingLate(Wrapper):
     """For a preview: hands on the first `skipped` frames as they are, and the rest to `inner`."""
 
     def __init__(self, inner: Stage, taken: Format, skipped: int) -> None:
-        self._inner, self.latency = inner, inner.latency
+        super().__init__(inner)
         self._left, self._start = skipped, skipped / taken.rate
 
     def process(self, block: np.ndarray) -> np.ndarray:
         early, rest = block[: self._left], block[self._left :]
         self._left -= len(early)
-        return np.concatenate([early, self._inner.process(rest)])
-
-    def flush(self) -> np.ndarray:
-        return self._inner.flush()
+        return np.concatenate([early, super().process(rest)])
 
     def reports(self, name: str) -> dict[str, Report]:
         """Places count from the recording's start."""
-        reports = self._inner.reports(name)
+        reports = super().reports(name)
         for report in reports.values():
             if "places" in report:
                 report["places"] = [self._start + place for place in report["places"]]
         return reports
-
-    def delays(self, name: str, rate: int) -> dict[str, float]:
-        return self._inner.delays(name, rate)

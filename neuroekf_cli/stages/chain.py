@@ -4,29 +4,29 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from neuroekf_cli.dsp.blocks import pieces
+from neuroekf_cli.dsp.blocks import joined, pieces
 from neuroekf_cli.io.spool import Spool
+from neuroekf_cli.stages.events import Events
 from neuroekf_cli.stages.protocol import Format, Report, Stage
-
-# Hands on one pass over the audio, and shows how far it is. It gets the pass's name and rate.
-Follow = Callable[[str, int, Iterable[np.ndarray]], Iterator[np.ndarray]]
 
 
 @dataclass
-class _Followed:
-    follow: Follow
+class _Counted:
+    """Each pass over it reports its progress."""
+
+    events: Events
     name: str
     rate: int
     blocks: Iterable[np.ndarray]
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        return self.follow(self.name, self.rate, self.blocks)
+        return self.events.counted(self.name, self.rate, self.blocks)
 
 
 class Chain(Stage):
@@ -40,9 +40,9 @@ class Chain(Stage):
         stages: Mapping[str, Stage],
         takes: Format,
         folder: Path | None = None,
-        follow: Follow | None = None,
+        events: Events | None = None,
     ) -> None:
-        self.stages, self._folder, self._follow = dict(stages), folder, follow
+        self.stages, self._folder, self._events = dict(stages), folder, events or Events()
         self.takes = self.output = takes
         self.formats: dict[str, Format] = {}  # What each stage takes.
         for name, stage in stages.items():
@@ -64,11 +64,8 @@ class Chain(Stage):
         stage, rate = self.stages[name], self.formats[name].rate
         if isinstance(blocks, Iterator):
             blocks = self._spool(name).extend(blocks)
-        if not self._follow:
-            stage.measure(blocks)
-            return blocks
-        stage.measure(_Followed(self._follow, f"measuring {name}", rate, blocks))
-        return self._follow(f"setting {name}", rate, blocks)
+        stage.measure(_Counted(self._events, f"measuring {name}", rate, blocks))
+        return self._events.counted(f"setting {name}", rate, blocks)
 
     def _through(self, name: str, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         stage = self.stages[name]
@@ -86,12 +83,9 @@ class Chain(Stage):
         return iter(blocks)
 
     def run_array(self, samples: np.ndarray) -> np.ndarray:
-        """A whole array, in blocks that bound the working memory. No stage may lengthen it."""
-        out, done = np.empty((len(samples), self.output.channels)), 0
-        for block in self.run(list(pieces(samples))):
-            out[done : done + len(block)] = block
-            done += len(block)
-        return out[:done]
+        """A whole array, in blocks that bound the working memory."""
+        frames = len(samples) * self.output.rate / self.takes.rate
+        return joined(self.run(list(pieces(samples))), math.ceil(frames), self.output.channels)
 
     def process(self, block: np.ndarray) -> np.ndarray:
         for name, stage in self.stages.items():

@@ -1,36 +1,58 @@
-"""Stages that change only the rate or the length, and have nothing to report."""
+"""Stages that change only the rate or the length, or nothing."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
+from neuroekf_cli.dsp.resample import Resampler
 from neuroekf_cli.errors import OutOfRange
-from neuroekf_cli.stages.protocol import Format, Report, Stage
+from neuroekf_cli.stages.protocol import Format, Unreported
 
 
-class _Silent(Stage):
-    def reports(self, name: str) -> dict[str, Report]:
-        return {}
-
-
-class Resample(_Silent):
+class Resample(Unreported):
     def __init__(self, taken: Format, rate: int) -> None:
-        import soxr
-
-        self._stream = soxr.ResampleStream(taken.rate, rate, taken.channels, "float64", "VHQ")
-        self._rate, self._channels, self.latency = rate, taken.channels, taken.rate // 4
+        self._resampler = Resampler(taken.rate, rate, taken.channels)
+        self._rate, self.latency = rate, taken.rate // 4
 
     def gives(self, taken: Format) -> Format:
         return taken._replace(rate=self._rate)
 
     def process(self, block: np.ndarray) -> np.ndarray:
-        return self._stream.resample_chunk(np.ascontiguousarray(block))
+        return self._resampler(block)
 
     def flush(self) -> np.ndarray:
-        return self._stream.resample_chunk(np.empty((0, self._channels)), last=True)
+        return self._resampler.flush()
+
+    def delays(self, name: str, rate: int) -> dict[str, float]:
+        """Its latency is a loose bound on a few milliseconds."""
+        return {}
 
 
-class Excerpt(_Silent):
+class Tap(Unreported):
+    """Changes nothing. It shows `each` block, and calls `at_end` after the last."""
+
+    latency = 0
+
+    def __init__(
+        self,
+        taken: Format,
+        each: Callable[[np.ndarray], object] = lambda _: None,
+        at_end: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._channels, self._each, self._at_end = taken.channels, each, at_end
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        self._each(block)
+        return block.copy()
+
+    def flush(self) -> np.ndarray:
+        self._at_end()
+        return np.empty((0, self._channels))
+
+
+class Excerpt(Unreported):
     """Hands on the frames from `start` to `end`, for a preview."""
 
     latency = 0

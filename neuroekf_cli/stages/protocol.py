@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from neuroekf_cli.dsp.noise import on_grid
+from neuroekf_cli.dsp.time_map import TimeMap
 from neuroekf_cli.io.model_file import ModelFile
-from neuroekf_cli.scoring.timeline import Span, Timeline
+from neuroekf_cli.scoring.timeline import Timeline
+from neuroekf_cli.stages.events import Events
 from neuroekf_cli.stages.settings import StageSettings
 
 Report = dict[str, Any]  # Plain numbers and None, as they go into the JSON.
 Coded = Callable[[Iterable[np.ndarray]], Iterable[np.ndarray]]  # To what a player will decode.
-OwnSettings = TypeVar("OwnSettings", bound=StageSettings, covariant=True)
+OwnSettings = TypeVar("OwnSettings", covariant=True)
+MethodSettings = TypeVar("MethodSettings", bound=StageSettings, covariant=True)
 
 
 class Format(NamedTuple):
@@ -27,7 +31,7 @@ class Format(NamedTuple):
 
 class Stage(ABC):
     """Blocks are float64 (frames, channels). Joined, the outputs line up with the input, unless
-    the stage `gives` another format or has `cuts`.
+    the stage `gives` another format, or enters cuts in the run's map of times.
 
     The result does not depend on how the input is cut into blocks, and memory does not grow
     with its length. A block stays the caller's: a stage neither changes it nor keeps it.
@@ -38,7 +42,8 @@ class Stage(ABC):
     history: int = 0  # Frames of earlier input that a preview needs, if that is over 10 s.
     measures: bool = False  # It needs `measure`, so a pipe must be stored first.
     finished: bool = False  # It wants no more input.
-    cuts: Sequence[Span] = ()  # The stretches of its input that it has left out so far.
+    relevels: bool = False  # It may change the loudness, though no step asked for that.
+    gain_db: float = 0.0  # What its riding of the level has come to over all.
 
     def gives(self, taken: Format) -> Format:
         return taken
@@ -67,40 +72,111 @@ class Stage(ABC):
         return {name: self.report()}
 
 
+class Unreported(Stage):
+    """A stage that has nothing to say in the JSON."""
+
+    def reports(self, name: str) -> dict[str, Report]:
+        return {}
+
+
+class Wrapper(Stage):
+    """Stands in for `inner`, in all that it does not override."""
+
+    def __init__(self, inner: Stage) -> None:
+        self.inner, self.latency, self.measures = inner, inner.latency, inner.measures
+        self.period, self.history, self.relevels = inner.period, inner.history, inner.relevels
+
+    def gives(self, taken: Format) -> Format:
+        return self.inner.gives(taken)
+
+    def measure(self, recording: Iterable[np.ndarray]) -> None:
+        self.inner.measure(recording)
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        block = self.inner.process(block)
+        self.finished = self.inner.finished
+        return block
+
+    def flush(self) -> np.ndarray:
+        block = self.inner.flush()
+        self.gain_db = self.inner.gain_db
+        return block
+
+    def report(self) -> Report:
+        return self.inner.report()
+
+    def delays(self, name: str, rate: int) -> dict[str, float]:
+        return self.inner.delays(name, rate)
+
+    def reports(self, name: str) -> dict[str, Report]:
+        return self.inner.reports(name)
+
+
 class NoiseSample(NamedTuple):
     power: np.ndarray  # (channels, bins), as from `stft.power_spectra`.
     rate: int
 
+    def of_channels(self, columns: slice, channels: int) -> NoiseSample:
+        """A sample with as many channels as the recording has one for each."""
+        return self._replace(power=self.power[columns]) if len(self.power) == channels else self
+
 
 @dataclass(frozen=True)
-class Blueprint(Generic[OwnSettings]):
-    """All that a stage is built from, checked and with defaults filled in."""
+class Denoising(Generic[MethodSettings]):
+    """A denoiser's settings: its method's own, and those that every method has."""
 
-    rate: int
-    channels: int
-    settings: OwnSettings
-    floor: float = 0.0  # A denoiser's least gain.
-    limit_adapts: bool = False  # The denoiser goes down to `floor` only under loud noise.
+    method: MethodSettings
+    floor: float = 0.0  # The least gain.
+    limit_adapts: bool = False  # It goes down to `floor` only under loud noise.
     lag_ms: float | None = None
-    model: ModelFile | None = None
     noise: NoiseSample | None = None
     noise_var: float | None = None
-    threads: int = 1
-    channel_mask: int | None = None
-    scene: Timeline = field(default_factory=Timeline)  # Empty unless the request needs it.
-    stored: bool = False  # A later stage needs the whole recording first.
-    coded: Coded | None = None  # Only if the output is lossy.
-    isolate: bool = False  # The denoiser keeps only the near talkers.
-    dereverb: StageSettings | None = None  # The denoiser also dries the voice, with the same guide.
+    isolate: bool = False  # It keeps only those who take turns in the talk.
+    drying: StageSettings | None = None  # It also dries the voice, with the same guide.
 
-    @property
-    def format(self) -> Format:
-        return Format(self.rate, self.channels, self.channel_mask)
+    def of_channel(self, channel: int, channels: int) -> Denoising[MethodSettings]:
+        noise = self.noise and self.noise.of_channels(slice(channel, channel + 1), channels)
+        return replace(self, noise=noise)
 
-    def known_noise(self, bins: int, rate: int) -> np.ndarray | None:
-        """The noise's power spectrum, if the user gave it."""
+    def known_noise(self, input_rate: int, bins: int, rate: int) -> np.ndarray | None:
+        """The noise's power spectrum at `rate`, if the user gave it."""
         if self.noise_var is not None:
-            return np.full(bins, self.noise_var * rate / self.rate)
+            return np.full(bins, self.noise_var * rate / input_rate)
         if self.noise is None:
             return None
         return on_grid(self.noise.power.mean(0), self.noise.rate, bins, rate)
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where the audio goes."""
+
+    rate: int | None = None
+    bounded: bool = False  # Its format ends at full scale.
+    piped: bool = False  # The audio should flow on, and not be stored.
+    folder: Path | None = None  # For what must be stored.
+    coded: Coded | None = None  # Only if it is lossy.
+    stored: bool = False  # A later stage needs the whole recording first.
+    shared: bool = False  # Other tracks go there too.
+
+
+@dataclass(frozen=True)
+class Blueprint(Generic[OwnSettings]):
+    """All that a stage is built from: its input's format, its own settings, and its run's."""
+
+    format: Format
+    settings: OwnSettings
+    model: ModelFile | None = None
+    scene: Timeline = field(default_factory=Timeline)  # Empty unless the options need it.
+    threads: int = 1
+    destination: Destination = Destination()
+    events: Events = field(default_factory=Events)
+    time_map: TimeMap = field(default_factory=TimeMap)
+
+    @property
+    def rate(self) -> int:
+        return self.format.rate
+
+    @property
+    def channels(self) -> int:
+        return self.format.channels

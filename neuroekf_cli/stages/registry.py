@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from neuroekf_cli.stages import settings
 from neuroekf_cli.stages.settings import Key, StageSettings
@@ -20,7 +22,7 @@ class Method:
 
     name: str
     summary: str
-    module: str  # In `stages/denoise/`. Its `create(blueprint)` makes the stage.
+    module: str  # In `stages/`. Its `create(blueprint)` makes the stage.
     delay_ms: int
     settings: type[StageSettings]
     max_reduction: float | None = None
@@ -44,9 +46,9 @@ class Step:
     name: str
     summary: str
     module: str  # In `stages/`. Its `create(blueprint)` makes the stage.
-    outcome: str  # For the command's summary, filled in from the stage's report.
+    outcome: str  # For the summary, filled in from the stage's report.
     settings: type[StageSettings] = StageSettings  # The flag's value is its first field, if any.
-    guided: bool = False  # It listens to the guide, which it finds as `blueprint.model`.
+    guided: bool = False  # It needs the guide, so the default denoiser does its work if it runs.
     each_microphone: bool = False  # With `--separate-channels` it takes one channel at a time.
     lifts_peaks: bool = False  # Past full scale, where an integer format would clip them.
     holds_peaks: bool = False  # It ends in a limiter.
@@ -54,6 +56,14 @@ class Step:
     unasked: StageSettings | None = None  # With these, the default method runs it without a flag.
     bare: bool = False  # Its flag may come without its number.
     cuts: bool = False  # It makes the recording shorter.
+    mends_clipping: bool = False  # So the input's clipping needs no warning.
+    levels: bool = False  # It sets each track's gain, so a mix needs none.
+    stores: bool = False  # It needs the whole recording, so the steps before it may wait too.
+
+    def happened(self, report: Mapping[str, Any]) -> bool:
+        """Whether its outcome is worth a word: no figure is missing, and not all of them are 0."""
+        figures = [report[name] for name in re.findall(r"{(\w+)", self.outcome)]
+        return None not in figures and any(round(figure, 1) for figure in figures)
 
     @property
     def flag(self) -> str:
@@ -92,18 +102,20 @@ class Preset:
 
 def _kalman(name: str, summary: str, kind: type[settings.Kalman]) -> Method:
     structures = ("nar", "ar") if issubclass(kind, settings.Neural) else ("ar",)
-    return Method(name, summary, "kalman_family", 4002, kind, None, 2.0, structures, None, True)
+    return Method(
+        name, summary, "denoise.kalman_family", 4002, kind, None, 2.0, structures, None, True
+    )
 
 
 def _spectral(name: str, summary: str, kind: type[StageSettings]) -> Method:
-    return Method(name, summary, "spectral", 32, kind, max_reduction=20.0)
+    return Method(name, summary, "denoise.spectral", 32, kind, max_reduction=20.0)
 
 
 _METHODS = (
     Method(
         DEFAULT_METHOD,
         "The best on real noise: a NAR-EKF in each frequency bin, guided by a trained network.",
-        "subband",
+        "denoise.subband",
         33696,
         settings.Guided,
         max_reduction=60.0,
@@ -117,7 +129,7 @@ _METHODS = (
     Method(
         LIVE_METHOD,
         "For live audio: the same filter, with a guide that does not look ahead.",
-        "subband",
+        "denoise.subband",
         32,
         settings.Guided,
         max_reduction=60.0,
@@ -144,7 +156,7 @@ _METHODS = (
     Method(
         "direct",
         "An MLP from a noisy window to the clean one. No filter.",
-        "direct",
+        "denoise.direct",
         4000,
         settings.TimeDomain,
         structures=("direct",),
@@ -158,39 +170,44 @@ METHOD_FOR_STRUCTURE = {  # The first method that takes each kind of model, or t
     "ar": "ar-kalman",
 }
 
-# The order in which stages run. What those that clean take is `--removed`.
+# The order in which stages run. What those before FINISHING take is `--removed`.
 # These need the samples as they were recorded, and the scene is analysed after them.
 MENDING = ("declip", "fill_gaps", "dehum")
-FOR_SPEECH = ("depop", "dereverb", "denoise", "deess")  # Programme music bypasses these.
-CLEANING = (*MENDING, "declick", *FOR_SPEECH)
-FINISHING = ("resample", "tone", "level", "trim", "shorten_pauses", "loudness")
+UNDER_MUSIC_TOO = ("declick",)
+UNDER_MUSIC = "denoise.under_music"  # The module that stands in for the next ones under music.
+BEFORE_DENOISING, DENOISER, AFTER_DENOISING = ("depop", "dereverb"), "denoise", ("deess",)
+FOR_EACH_TRACK = ("tone", "level")
+FOR_THE_WHOLE = ("trim", "shorten_pauses", "loudness")
+FINISHING = FOR_EACH_TRACK + FOR_THE_WHOLE
+_ORDER = MENDING + UNDER_MUSIC_TOO + BEFORE_DENOISING + AFTER_DENOISING + FINISHING
 
 _STEPS = (
     Step(
         "declip",
         "Restore the peaks that were clipped, or that wrapped round.",
         "repair.declip",
-        "{samples_mended:,} clipped samples mended",
+        "{samples_mended:#clipped sample} mended",
+        mends_clipping=True,
         lifts_peaks=True,
     ),
     Step(
         "fill_gaps",
         "Fill dropouts and lost packets of up to 120 ms.",
         "repair.fill_gaps",
-        "{gaps_filled:,} gaps filled",
+        "{gaps_filled:#gap} filled",
     ),
     Step(
         "dehum",
         "Subtract mains hum, under the voice too. The default method does so unasked.",
         "repair.dehum",
-        "hum at {hertz:.1f} Hz removed from {seconds:.1f} s",
+        "hum at {hertz:.1f} Hz removed for {seconds:duration}",
         unasked=settings.Unasked(),
     ),
     Step(
         "depop",
         "Take out plosive thumps and handling rumble.",
         "repair.depop",
-        "{pops_removed:,} pops removed",
+        "{pops_removed:#pop} removed",
         reads_scene=True,
     ),
     Step(
@@ -221,7 +238,7 @@ _STEPS = (
         "shorten_pauses",
         "Cut longer pauses to this length.",
         "finish.shorten_pauses",
-        "{pauses_shortened:,} pauses shortened, by {seconds_cut:.1f} s in all",
+        "{pauses_shortened:#pause} shortened, by {seconds_cut:duration} in all",
         settings.Pauses,
         reads_scene=True,
         cuts=True,
@@ -230,7 +247,7 @@ _STEPS = (
         "declick",
         "Mend clicks, crackle and dropouts of up to 6 ms.",
         "repair.declick",
-        "{clicks_mended:,} clicks mended",
+        "{clicks_mended:#click} mended",
     ),
     Step(
         "dereverb",
@@ -247,6 +264,7 @@ _STEPS = (
         "Even out talkers and passages.",
         "finish.level",
         "speech levelled by {min_gain_db:+.1f} to {max_gain_db:+.1f} dB",
+        levels=True,
         holds_peaks=True,
         reads_scene=True,
     ),
@@ -256,11 +274,12 @@ _STEPS = (
         "finish.loudness",
         "loudness {lufs_before:.1f} -> {lufs_after:.1f} LUFS, true peak {true_peak_after:.1f} dB",
         settings.Loudness,
+        stores=True,
         holds_peaks=True,
         reads_scene=True,
     ),
 )
-STEPS = {step.name: step for name in CLEANING + FINISHING for step in _STEPS if step.name == name}
+STEPS = {step.name: step for name in _ORDER for step in _STEPS if step.name == name}
 
 _REPAIRS = {"declip": True, "fill_gaps": True, "declick": True}
 _VOICE = {"depop": True, "dereverb": 30.0, "deess": True}

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from neuroekf_cli import limits
+from neuroekf_cli.dsp.time_map import Span
 from neuroekf_cli.errors import NeuroEKFError, SettingError, flag
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.networks.spec import spec_of
-from neuroekf_cli.scoring.timeline import Span
+from neuroekf_cli.stages.protocol import NoiseSample
 from neuroekf_cli.stages.registry import (
     DEFAULT_METHOD,
     LIVE_METHOD,
+    MENDING,
     METHOD_FOR_STRUCTURE,
     METHODS,
     MUSIC,
@@ -25,6 +27,7 @@ from neuroekf_cli.stages.registry import (
     STEPS,
     Method,
     Preset,
+    Step,
 )
 from neuroekf_cli.stages.settings import StageSettings
 
@@ -145,6 +148,8 @@ class Request:
     mixdown: bool = False
     debleed: bool = False
     align: bool = False
+    noise: NoiseSample | None = None
+    preview: Span | None = None
 
     @classmethod
     def checked(
@@ -235,9 +240,46 @@ class Request:
         return self.max_reduction != 0
 
     @property
+    def start(self) -> float:
+        """The second of the input at which the output begins."""
+        return self.preview[0] if self.preview else 0.0
+
+    def among(self, names: Iterable[str]) -> list[Step]:
+        """Those of these steps that are on."""
+        return [STEPS[name] for name in names if name in self.steps]
+
+    @property
+    def mends_clipping(self) -> bool:
+        return any(step.mends_clipping for step in self.among(STEPS))
+
+    @property
+    def levels(self) -> bool:
+        return any(step.levels for step in self.among(STEPS))
+
+    @property
+    def stores(self) -> bool:
+        return any(step.stores for step in self.among(STEPS))
+
+    @property
+    def drying(self) -> StageSettings | None:
+        return next((self.steps[step.name] for step in self.among(STEPS) if step.guided), None)
+
+    @property
     def denoiser_dries(self) -> bool:
         """It does the work of --dereverb too, so that the guide runs once for both."""
-        return "dereverb" in self.steps and self.denoises and self.method.name == DEFAULT_METHOD
+        return bool(self.drying) and self.denoises and self.method.name == DEFAULT_METHOD
+
+    def of_track(self, columns: slice, channels: int) -> Request:
+        """For one track of several, which was mended and folded as it was read."""
+        end = self.preview[1] if self.preview else math.inf
+        return replace(
+            self,
+            steps={name: own for name, own in self.steps.items() if name not in MENDING},
+            separate_channels=False,
+            mono=False,
+            spare=tuple(span for span in self.spare if span[0] < end),
+            noise=self.noise and self.noise.of_channels(columns, channels),
+        )
 
     @property
     def needs_scene(self) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from neuroekf_cli.errors import warn
-from neuroekf_cli.stages.protocol import Report, Stage
+from neuroekf_cli.stages.protocol import Report, Stage, Wrapper
 
 
 @dataclass
@@ -74,16 +74,13 @@ class EachChannel(Stage):
         return joined_reports(self._parts, name)
 
 
-class PassShort(Stage):
+class PassShort(Wrapper):
     """Hands back unchanged a recording of under `least` frames, in which noise cannot be told."""
 
     def __init__(self, inner: Stage, least: int, channels: int) -> None:
-        self._inner, self.latency, self.period = inner, max(inner.latency, least - 1), inner.period
-        self.history, self.measures, self._least = inner.history, inner.measures, least
+        super().__init__(inner)
+        self.latency, self._least = max(inner.latency, least - 1), least
         self._held: np.ndarray | None = np.empty((0, channels))
-
-    def measure(self, recording: Iterable[np.ndarray]) -> None:
-        self._inner.measure(recording)
 
     def process(self, block: np.ndarray) -> np.ndarray:
         if self._held is not None:
@@ -91,17 +88,15 @@ class PassShort(Stage):
             if len(block) < self._least:
                 return block[:0]
             self._held = None
-        return self._inner.process(block)
+        return super().process(block)
 
     def flush(self) -> np.ndarray:
         if self._held is None:
-            return self._inner.flush()
+            return super().flush()
         if len(self._held):
             warn("it is too short to denoise (under 32 ms), and was left as it is.")
         return self._held
 
-    def report(self) -> Report:
-        return self._inner.report()
-
-    def reports(self, name: str) -> dict[str, Report]:
-        return self._inner.reports(name)
+    def delays(self, name: str, rate: int) -> dict[str, float]:
+        """A method states its own delay."""
+        return {}

@@ -132,7 +132,7 @@ def shortened(cli):
         recorder = Recorder(page, 1, 8000, 8000)
         recorder.watch(audio, 0.9 * audio)
         recorder.add(2 * np.delete(audio, slice(80_000, 160_000), 0))
-        enhanced.write(page, [done | {"review": recorder.finish(done)}])
+        enhanced.write(page, [done | {"review": recorder.finish(done, done["moments"])}])
     return page.resolve()
 
 

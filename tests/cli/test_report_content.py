@@ -80,7 +80,7 @@ def test_a_mix_has_no_removed_player_and_names_its_tracks(cli):
         recorder = Recorder(PAGE, 1, RATE, RATE)
         recorder.original(voice)
         recorder.add(np.hstack([voice, voice]))
-        enhanced.write(PAGE, [done | {"review": recorder.finish(done)}])
+        enhanced.write(PAGE, [done | {"review": recorder.finish(done, done["moments"])}])
     volumes = {role: volume for role, (_, volume) in players(PAGE).items()}
     assert volumes == pytest.approx({"noisy": 1, "enhanced": 1}, abs=0.01)
     assert "a.wav, b.wav" in words(PAGE) and "no one Removed" in words(PAGE)
@@ -92,7 +92,7 @@ def test_a_float_recording_past_full_scale_is_not_clipped(cli):
         recorder = Recorder(PAGE, 1, RATE, RATE)
         recorder.watch(loud, loud / 2)
         recorder.add(loud / 2)
-        enhanced.write(PAGE, [record(review=recorder.finish(record()))])
+        enhanced.write(PAGE, [record(review=recorder.finish(record(), []))])
     assert players(PAGE)["noisy"][0] == pytest.approx(loud[:, 0] / abs(loud).max(), abs=1e-4)
 
 
@@ -210,7 +210,7 @@ def test_the_page_for_an_hour_is_small_and_holds_no_audio(cli):
         recorder = Recorder(PAGE, 1, RATE, RATE)
         recorder.watch(audio, audio / 2)
         recorder.add(audio / 2)
-        review = recorder.finish(done)
+        review = recorder.finish(done, done["moments"])
         for track in review["tracks"].values():
             track["seconds"] = 3600
         enhanced.write(PAGE, [done | {"review": review}])

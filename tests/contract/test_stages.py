@@ -8,12 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from neuroekf_cli import Stream, enhance
-from neuroekf_cli.api.enhance import checked_request
-from neuroekf_cli.stages.assembly import RunConditions, assemble
-from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.registry import METHODS, PRESETS, STEPS
 from tests.quality.damage import buzz, filtered, with_pops
-from tests.support import sample, white
+from tests.support import pipeline_for, sample, white
 
 REQUESTS = {
     **{name: {"method": name} for name in METHODS},
@@ -78,11 +75,11 @@ def test_the_output_lines_up_with_the_input(options, rate, channels):
     frames = max(frames, 2 * rate * ("dehum" in options))  # Less is too little to tell hum by.
     noisy = np.outer(damaged(rate, options)[: frames + 1], [1, 0.5][:channels])
     noisy.flags.writeable = False
-    chain = assemble(checked_request(**options), Format(rate, channels), RunConditions()).chain
+    pipeline = pipeline_for(rate, channels, **options)
+    chain = pipeline.chain
     enhanced, kept = chain.run_array(noisy), np.arange(len(noisy))
-    for stage in chain.stages.values():
-        for start, end in reversed(stage.cuts):
-            kept = np.delete(kept, slice(round(start * rate), round(end * rate)))
+    for start, end in reversed(pipeline.time_map.cuts):
+        kept = np.delete(kept, slice(round(start * rate), round(end * rate)))
     assert (len(kept) < len(noisy)) == cuts(options)
     mono = "preset" in options and PRESETS[options["preset"]].mono
     assert chain.output.channels in ((1, channels) if mono else (channels,))
@@ -126,13 +123,13 @@ def test_memory_does_not_grow_with_length(options):
             held.append(tracemalloc.get_traced_memory()[0])
             yield block.copy()
 
-    chain = assemble(checked_request(**options), Format(8000, 1), RunConditions()).chain
+    pipeline = pipeline_for(8000, 1, **options)
     enhance(block, 8000, **options)  # Compiling is slow while it is traced.
     gc.freeze()  # Or each collection would walk all that earlier tests have imported.
     tracemalloc.start()
     try:
-        given = sum(map(len, chain.run(blocks())))
-        cut = sum(end - start for stage in chain.stages.values() for start, end in stage.cuts)
+        given = sum(map(len, pipeline.chain.run(blocks())))
+        cut = sum(end - start for start, end in pipeline.time_map.cuts)
         assert given == 24 * len(block) - round(8000 * cut)
     finally:
         tracemalloc.stop()

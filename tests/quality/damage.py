@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import butter, fftconvolve, sosfilt, sosfiltfilt, welch
 
 from neuroekf_cli.stages.chain import Chain
-from neuroekf_cli.stages.protocol import Blueprint
+from neuroekf_cli.stages.protocol import Blueprint, Format
 from neuroekf_cli.stages.repair.dehum import Dehum
 from neuroekf_cli.stages.settings import StageSettings
 
@@ -107,6 +107,6 @@ def spectral_distance(x, clean, rate):
 
 def without_hum(samples, rate):
     """For (frames, channels): what `--dehum` alone makes of it, and its report."""
-    blueprint = Blueprint(rate, samples.shape[1], StageSettings())
+    blueprint = Blueprint(Format(rate, samples.shape[1]), StageSettings())
     stage = Dehum(blueprint)
     return Chain({"dehum": stage}, blueprint.format).run_array(samples), stage.report()

@@ -7,13 +7,13 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from neuroekf_cli import NeuroEKFWarning, enhance
+from neuroekf_cli.dsp.time_map import TimeMap
 from neuroekf_cli.errors import SettingError
 from neuroekf_cli.scene.analysis import Analysis
 from neuroekf_cli.stages.chain import Chain
-from neuroekf_cli.stages.finish.cutting import AfterCuts
 from neuroekf_cli.stages.finish.shorten_pauses import ShortenPauses
 from neuroekf_cli.stages.finish.trim import Trim
-from neuroekf_cli.stages.protocol import Blueprint
+from neuroekf_cli.stages.protocol import Blueprint, Format
 from neuroekf_cli.stages.settings import Pauses
 from tests.quality.damage import filtered
 from tests.support import sample, white
@@ -33,7 +33,7 @@ def recording():
 def blueprint_for(x, seconds=1.0, spared=()):
     analysis = Analysis(RATE, 1, spared=spared)
     analysis.add(x[:, None], last=True)
-    return Blueprint(RATE, 1, Pauses(seconds), scene=analysis.timeline)
+    return Blueprint(Format(RATE, 1), Pauses(seconds), scene=analysis.timeline)
 
 
 def through(stages, x, blueprint, block=1 << 16):
@@ -68,17 +68,18 @@ def test_a_pause_is_cut_to_its_length_without_a_click(block):
 def test_the_second_cutter_reads_the_scene_as_the_first_left_it():
     x = recording()[0]
     blueprint = blueprint_for(x)
-    alone, trim = ShortenPauses(blueprint), Trim(blueprint)
-    after = ShortenPauses(replace(blueprint, scene=AfterCuts(blueprint.scene, trim)))
+    alone = ShortenPauses(replace(blueprint, time_map=TimeMap()))
+    trim, after = Trim(blueprint), ShortenPauses(blueprint)
     through({"shorten": alone}, x, blueprint)
     through({"trim": trim, "shorten": after}, x, blueprint)
     np.testing.assert_allclose(np.add(after.cuts, trim.cuts[0][1]), alone.cuts, atol=0.1)
+    np.testing.assert_allclose(blueprint.time_map.cuts[1:-1], alone.cuts, atol=0.1)
 
 
 def test_spared_stretches_are_not_cut():
     x = recording()[0]
     blueprint = blueprint_for(x, spared=((0.5, 1), (9, 11.5)))
-    trim, shorten = Trim(blueprint), ShortenPauses(blueprint)
+    trim, shorten = Trim(blueprint), ShortenPauses(replace(blueprint, time_map=TimeMap()))
     for stage in trim, shorten:
         through({"cut": stage}, x, blueprint)
     assert trim.cuts[0][1] < 0.5 and all(end <= 9 or start >= 11.5 for start, end in shorten.cuts)

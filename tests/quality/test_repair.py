@@ -14,7 +14,7 @@ from neuroekf_cli import enhance
 from neuroekf_cli.errors import NeuroEKFWarning, SettingError
 from neuroekf_cli.io import model_file
 from neuroekf_cli.networks.shipped import shipped_model
-from neuroekf_cli.stages.protocol import Blueprint
+from neuroekf_cli.stages.protocol import Blueprint, Format
 from neuroekf_cli.stages.repair import declick, declip, dereverb
 from neuroekf_cli.stages.settings import Dereverb, StageSettings
 from tests.quality.damage import CLICKS, add_clicks, clip, in_room, synthetic_room
@@ -30,7 +30,9 @@ def through(stage, samples, block=1 << 16):
 
 
 def mend(module, samples, rate=16000, block=1 << 16):
-    return through(module.create(Blueprint(rate, samples[0].size, StageSettings())), samples, block)
+    return through(
+        module.create(Blueprint(Format(rate, samples[0].size), StageSettings())), samples, block
+    )
 
 
 def speech(rate=16000):
@@ -159,7 +161,9 @@ def test_any_signal_stays_finite_and_ignores_the_block_size(
 
 
 def dried(wet, db=30.0):
-    blueprint = Blueprint(16000, wet.shape[1], Dereverb(db), model=shipped_model("subband.npz"))
+    blueprint = Blueprint(
+        Format(16000, wet.shape[1]), Dereverb(db), model=shipped_model("subband.npz")
+    )
     return through(dereverb.Dereverb(blueprint), wet)
 
 
@@ -225,7 +229,7 @@ def test_the_room_filter_survives_silence_and_any_level(scale):
 def test_a_guide_without_a_dry_voice_is_refused():
     old = model_file.load(ROOT / "tests" / "fixtures" / "format-1-guide.npz")
     with pytest.raises(SettingError, match="without a dry voice"):
-        dereverb.create(Blueprint(16000, 1, Dereverb(), model=old))
+        dereverb.create(Blueprint(Format(16000, 1), Dereverb(), model=old))
 
 
 def edited(x, edit, seed):

@@ -9,22 +9,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from neuroekf_cli import NeuroEKFWarning, enhance, evaluate
-from neuroekf_cli.api.enhance import checked_request
 from neuroekf_cli.dsp.runs import runs
 from neuroekf_cli.scoring.clipping import ClipMeter
-from neuroekf_cli.stages.assembly import RunConditions, assemble
-from neuroekf_cli.stages.protocol import Format
 from tests.quality import damage
 from tests.quality.damage import bass, buzz, filtered, sibilance, spectral_distance, without_hum
-from tests.support import SAMPLES, decibels, needs, sample, snr_gain, white
+from tests.support import SAMPLES, decibels, needs, pipeline_for, sample, snr_gain, white
 
 RATE = 16000
 
 
 def run(x, rate=RATE, preview=None, **options):
     frames = x.reshape(len(x), -1)
-    request = checked_request(**{"max_reduction": 0, **options})
-    chain = assemble(request, Format(rate, frames.shape[1]), RunConditions(preview=preview)).chain
+    chain = pipeline_for(rate, frames.shape[1], preview, **{"max_reduction": 0, **options}).chain
     return chain.run_array(frames).reshape(-1, *x.shape[1:]), chain.report()
 
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import median
 from typing import Any
 
+from neuroekf_cli.jobs import sentences
 from neuroekf_cli.jobs.report import media, page
 from neuroekf_cli.jobs.report.player import Entry
 from neuroekf_cli.scoring.moments import clock
-from neuroekf_cli.stages.registry import STEPS
 
 Record = Mapping[str, Any]
 _AUDIBLE_DB = 1
@@ -32,16 +32,13 @@ def _noise_change(record: Record) -> float | None:
 
 
 def _doubts(record: Record) -> list[float]:
-    return sorted(moment["start"] for moment in record.get("moments", ()) if moment["voice_like"])
+    """In the player's time, if there is one."""
+    moments = (record.get("review") or record).get("moments", ())
+    return sorted(moment["start"] for moment in moments if moment["voice_like"])
 
 
-def _outcomes(record: Record) -> Iterator[str]:
-    for name, report in record.get("stages", {}).items():
-        if name in STEPS:
-            try:
-                yield page.sentence(STEPS[name].outcome.format(**report).replace("->", "→"))
-            except TypeError:  # A figure is None, and a warning says why.
-                yield f"{STEPS[name].flag} left it as it was."
+def _cut_seconds(record: Record) -> float:
+    return sum(end - start for start, end in record.get("cuts") or ())
 
 
 def _noise_words(records: Sequence[Record]) -> str:
@@ -50,7 +47,7 @@ def _noise_words(records: Sequence[Record]) -> str:
         return ""
     usual = median(changes)
     way = f"{'fell' if usual < 0 else 'rose'} by {abs(usual):.0f} dB"
-    typically = "typically " * (len(changes) > 1)
+    typically = "typically " if len(changes) > 1 else ""
     return f"the noise {typically}{way if abs(usual) >= _AUDIBLE_DB else 'stayed as it was'}"
 
 
@@ -66,8 +63,13 @@ def _verdict(records: Sequence[Record]) -> str:
         where = [f"at {', '.join(map(clock, _doubts(done[0])[:3]))}", "in it", "below"]
     else:
         first = f"{len(done)} of {page.counted(len(records), 'file')} enhanced"
-        first += f", {failed} failed" * bool(failed) + f", and {noise}" * bool(noise)
+        if failed:
+            first += f", {failed} failed"
+        if noise:
+            first += f", and {noise}"
         where = [f"in {page.counted(len(some), 'file')}" for some in (doubted, mute, warned)]
+    if cut := sum(map(_cut_seconds, done)):
+        first += f"; {sentences.duration(cut)} were cut out"
     if doubted:
         second = f"Something like a voice was removed {where[0]}, so listen there."
     elif mute:
@@ -75,7 +77,7 @@ def _verdict(records: Sequence[Record]) -> str:
     elif warned:
         second = f"No sign of lost speech was found, but see the warnings {where[2]}."
     else:
-        second = "No sign of lost speech was found." * bool(done)
+        second = "No sign of lost speech was found."
     return page.verdict([page.sentence(first), second], bool(failed or doubted or mute or warned))
 
 
@@ -87,11 +89,21 @@ def _duration(seconds: float | None) -> str:
     return _cell(seconds, clock(round(seconds or 0)))
 
 
+def _length(record: Record) -> str:
+    """The output's, with the change if anything was cut."""
+    if not (cut := _cut_seconds(record)):
+        return _duration(record.get("seconds"))
+    seconds = record["output_seconds"]
+    return _cell(seconds, clock(round(seconds)), page.change(f"−{sentences.duration(cut)}", 0))
+
+
 def _level(after: float | None, before: float | None, lower_is_better: bool) -> str:
     if after is None or before is None:
         return _cell(None)
     change = after - before
-    merit = (1 if change < 0 else -1) * (lower_is_better and abs(change) >= _AUDIBLE_DB)
+    merit = 0
+    if lower_is_better and abs(change) >= _AUDIBLE_DB:
+        merit = 1 if change < 0 else -1
     return _cell(after, f"{after:z.1f}", page.change(f"{change:+z.1f}", merit))
 
 
@@ -109,16 +121,15 @@ def _table(records: Sequence[Record]) -> str:
     rows = []
     for number, record in enumerate(records, 1):
         scene, loudness = _scene(record), record.get("stages", {}).get("loudness", {})
-        cells = [
-            _result(record),
-            _level(scene.get("noise_after"), scene.get("noise_before"), True),
-            _level(loudness.get("lufs_after"), loudness.get("lufs_before"), False) * normalised,
-            _duration(record.get("seconds")),
-            *(_duration(scene.get(f"{kind}_seconds")) for kind in ("speech", "music")),
-        ]
+        cells = [_result(record), _level(scene.get("noise_after"), scene.get("noise_before"), True)]
+        if normalised:
+            cells.append(_level(loudness.get("lufs_after"), loudness.get("lufs_before"), False))
+        cells.append(_length(record))
+        cells += [_duration(scene.get(f"{kind}_seconds")) for kind in ("speech", "music")]
         rows.append(page.row(number, _name(record), bool(record.get("review")), "".join(cells)))
     headings = page.heading("Result", attributes='class="verdict"') + page.heading("Noise", "dBFS")
-    headings += page.heading("Loudness", "LUFS") * normalised
+    if normalised:
+        headings += page.heading("Loudness", "LUFS")
     return page.table(headings + "".join(map(page.heading, ("Length", "Speech", "Music"))), rows)
 
 
@@ -128,7 +139,10 @@ def _entry(number: int, record: Record) -> Entry:
         for name, report in record["stages"].items()
         if report.get("places")
     }
-    notes = [*_outcomes(record), f"Written to {_name(record, 'output')}."]
+    # A track's line begins with its file's name, whose case must stay.
+    notes = [f"{line}." for line in sentences.inputs(record)]
+    notes += [page.sentence(line.replace("->", "→")) for line in sentences.outcomes(record)]
+    notes.append(f"Written to {_name(record, 'output')}.")
     if "removed" not in record["review"]["tracks"]:
         notes.append("Each track has a gain of its own, so there is no one Removed to play.")
     return Entry(
@@ -136,7 +150,7 @@ def _entry(number: int, record: Record) -> Entry:
         _name(record),
         record["review"],
         _scene(record).get("passages", ()),
-        record["moments"],
+        record["review"]["moments"],
         repairs,
         notes=notes,
         alerts=record["warnings"],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ from neuroekf_cli.io.spool import Spool
 from neuroekf_cli.jobs.report import media
 from neuroekf_cli.jobs.report.companions import Companions
 from neuroekf_cli.scoring.alignment import Recording
-from neuroekf_cli.scoring.moments import MomentFinder
+from neuroekf_cli.scoring.moments import Moment, MomentFinder
+from neuroekf_cli.stages.events import Cleaned, Events, Produced
 
 
 class Recorder:
@@ -39,6 +40,12 @@ class Recorder:
                 folder.mkdir(parents=True, exist_ok=True)
                 self._spools[role] = Spool(block.shape[1], folder), block.shape[1]
         self._spools[role][0].extend([block])
+
+    def follow(self, events: Events, with_removed: bool) -> None:
+        """Without what was removed, as in a mix of tracks, the `original` must be given."""
+        events.subscribe(Produced, lambda event: self.add(event.block))
+        if with_removed:
+            events.subscribe(Cleaned, lambda event: self.watch(event.before, event.after))
 
     def watch(self, before: np.ndarray, after: np.ndarray) -> None:
         """The same frames on both sides of the stages that clean."""
@@ -77,8 +84,11 @@ class Recorder:
             passage |= {edge: passage[edge] + self._offset for edge in ("start", "end")}
         return scene | finder.noise()
 
-    def finish(self, record: Mapping[str, Any]) -> dict[str, Any] | None:
-        """What the page needs as the record's `review`. None for a file that gets no player."""
+    def finish(self, record: Mapping[str, Any], moments: Sequence[Moment]) -> dict[str, Any] | None:
+        """What the page needs as the record's `review`. None for a file that gets no player.
+
+        The `moments` are in the input's time, as the players are.
+        """
         if not {"noisy", "enhanced"} <= self._spools.keys():
             return None
         versions = {role: self._recording(role) for role in self._rates if role in self._spools}
@@ -86,4 +96,4 @@ class Recorder:
         scene, cuts = own or record["scene"], list(self._cuts(record))
         stored = media.store(self._companions, self._number, versions, scene, cuts, self._offset)
         self._spools.clear()
-        return {**stored, "offset": self._offset, "cuts": cuts, "scene": own}
+        return {**stored, "offset": self._offset, "cuts": cuts, "scene": own, "moments": moments}

@@ -9,7 +9,7 @@ from neuroekf_cli.dsp.linear_prediction import convolve
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.estimation.identification import direct_net
 from neuroekf_cli.stages.denoise.time_domain import TimeDomainDenoiser
-from neuroekf_cli.stages.protocol import Blueprint
+from neuroekf_cli.stages.protocol import Blueprint, Denoising
 from neuroekf_cli.stages.settings import TimeDomain
 
 _COLOURING_TAPS = 2048
@@ -18,7 +18,7 @@ _COLOURING_TAPS = 2048
 class DirectDenoiser(TimeDomainDenoiser):
     """Above its model's rate it removes noise from the band that the model knows."""
 
-    def __init__(self, blueprint: Blueprint[TimeDomain]) -> None:
+    def __init__(self, blueprint: Blueprint[Denoising[TimeDomain]]) -> None:
         super().__init__(blueprint, lag=0)
         model = blueprint.model
         assert model

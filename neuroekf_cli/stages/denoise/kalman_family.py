@@ -19,7 +19,7 @@ from neuroekf_cli.estimation.nonlinear.predictor import Predictor
 from neuroekf_cli.estimation.nonlinear.unscented import Spread
 from neuroekf_cli.stages.denoise.surroundings import Surroundings, local_power
 from neuroekf_cli.stages.denoise.time_domain import TimeDomainDenoiser
-from neuroekf_cli.stages.protocol import Blueprint
+from neuroekf_cli.stages.protocol import Blueprint, Denoising
 from neuroekf_cli.stages.settings import (
     Adapting,
     Dual,
@@ -67,10 +67,12 @@ def _sigma_points(settings: Unscented, states: int, weights: int) -> ekf.Unscent
 
 
 class KalmanDenoiser(TimeDomainDenoiser):
-    def __init__(self, blueprint: Blueprint[Kalman]) -> None:
-        super().__init__(blueprint, lag=round((blueprint.lag_ms or 0) * blueprint.rate / 1000))
-        self._settings, model = blueprint.settings, blueprint.model
-        self._model = predictor.from_model(model) if model else _blind_predictor(blueprint.settings)
+    def __init__(self, blueprint: Blueprint[Denoising[Kalman]]) -> None:
+        super().__init__(
+            blueprint, lag=round((blueprint.settings.lag_ms or 0) * blueprint.rate / 1000)
+        )
+        self._settings, model = blueprint.settings.method, blueprint.model
+        self._model = predictor.from_model(model) if model else _blind_predictor(self._settings)
         self._scale: float | None = None
         self._done = 0  # Frames.
         self._restart()

@@ -11,17 +11,18 @@ import numpy as np
 from neuroekf_cli.dsp.gains import DecisionDirected, subtraction_gain
 from neuroekf_cli.dsp.noise_tracker import NoiseTracker
 from neuroekf_cli.dsp.stft import Stft, scene_power
-from neuroekf_cli.stages.protocol import Blueprint, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Denoising, Stage
 from neuroekf_cli.stages.settings import LogAmplitude, Subtraction, Wiener
 
 
 class SpectralDenoiser(Stage):
-    def __init__(self, blueprint: Blueprint[Wiener | Subtraction]) -> None:
+    def __init__(self, blueprint: Blueprint[Denoising[Wiener | Subtraction]]) -> None:
         self._stft = Stft(blueprint.rate, blueprint.channels)
         self.latency, self.period = 2 * self._stft.hop, self._stft.hop
-        self._channels, self._floor = blueprint.channels, blueprint.floor
-        bins, settings = self._stft.hop + 1, blueprint.settings
-        self._known, self._tracker = blueprint.known_noise(bins, blueprint.rate), NoiseTracker(bins)
+        self._channels, self._floor = blueprint.channels, blueprint.settings.floor
+        bins, settings = self._stft.hop + 1, blueprint.settings.method
+        self._known = blueprint.settings.known_noise(blueprint.rate, bins, blueprint.rate)
+        self._tracker = NoiseTracker(bins)
         self._rule: Callable[[np.ndarray, np.ndarray], np.ndarray]
         if isinstance(settings, Subtraction):
             self._rule = partial(subtraction_gain, **asdict(settings))

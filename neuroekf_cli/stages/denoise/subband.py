@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,15 @@ from neuroekf_cli.networks import rules
 from neuroekf_cli.networks.listener import Heard, Listener
 from neuroekf_cli.networks.spec import spec_of
 from neuroekf_cli.scene.live import LiveDetector
-from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Denoising, Report, Stage
 from neuroekf_cli.stages.settings import Dereverb, Guided
 
 
 class SubbandDenoiser(Stage):
-    def __init__(self, blueprint: Blueprint[Guided]) -> None:
+    def __init__(self, blueprint: Blueprint[Denoising[Guided]]) -> None:
         assert blueprint.model
-        lag = min(ORDER - 1, round((blueprint.lag_ms or 0) / (500 * FRAME_SECONDS)))
+        settings = blueprint.settings
+        lag = min(ORDER - 1, round((settings.lag_ms or 0) / (500 * FRAME_SECONDS)))
         spec, detector = spec_of(blueprint.model), None
         if spec.causal and spec.conditioned:
             detector = LiveDetector(blueprint.rate, blueprint.channels)
@@ -29,17 +31,17 @@ class SubbandDenoiser(Stage):
             blueprint.rate,
             blueprint.channels,
             blueprint.threads,
-            lag if blueprint.settings.filter == "ekf" else None,
-            blueprint.known_noise,
+            lag if settings.method.filter == "ekf" else None,
+            partial(settings.known_noise, blueprint.rate),
             blueprint.scene,
-            blueprint.isolate,
+            settings.isolate,
             detector,
         )
         self.latency, self.period = listener.latency, listener.period
         self.history, hop = listener.history, listener.stft.hop
-        self._floor, self._channels = np.float32(blueprint.floor), blueprint.channels
+        self._floor, self._channels = np.float32(settings.floor), blueprint.channels
         self._adapted: rules.SceneFloor | rules.RunningFloor | None = None
-        if blueprint.limit_adapts and not blueprint.isolate:  # A trace of a voice would be heard.
+        if settings.limit_adapts and not settings.isolate:  # A trace of a voice would be heard.
             scenic = listener.looks_ahead
             self._adapted = (
                 rules.SceneFloor(blueprint.scene, hop, blueprint.rate)
@@ -48,10 +50,10 @@ class SubbandDenoiser(Stage):
             )
             self.history += self._adapted.history * hop
         self._drier = None
-        if isinstance(blueprint.dereverb, Dereverb):
+        if isinstance(settings.drying, Dereverb):
             from neuroekf_cli.stages.repair.dereverb import Drier
 
-            self._drier = Drier(blueprint, blueprint.dereverb.db)
+            self._drier = Drier(blueprint, settings.drying.db)
             self.history += self._drier.history
 
     def _filtered(self, ready: list[Heard]) -> np.ndarray:

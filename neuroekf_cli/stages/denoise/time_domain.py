@@ -9,7 +9,7 @@ import numpy as np
 from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.dsp.stft import hop_size
 from neuroekf_cli.stages.denoise.surroundings import Surroundings
-from neuroekf_cli.stages.protocol import Blueprint, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Denoising, Stage
 from neuroekf_cli.stages.settings import TimeDomain
 
 CHUNK_SECONDS = CONTEXT_SECONDS = 2
@@ -18,16 +18,17 @@ CHUNK_SECONDS = CONTEXT_SECONDS = 2
 class TimeDomainDenoiser(Stage):
     """For one channel. `lag` is how many samples late `estimate` is."""
 
-    def __init__(self, blueprint: Blueprint[TimeDomain], lag: int) -> None:
+    def __init__(self, blueprint: Blueprint[Denoising[TimeDomain]], lag: int) -> None:
         self.blueprint, self.lag = blueprint, lag
         self.period, context = CHUNK_SECONDS * blueprint.rate, CONTEXT_SECONDS * blueprint.rate
         self.latency = self.period + context + lag
-        self.noise_order = 0 if blueprint.noise_var is not None else blueprint.settings.noise_order
+        white = blueprint.settings.noise_var is not None
+        self.noise_order = 0 if white else blueprint.settings.method.noise_order
         self._chunker = Chunker(self.period, context, context)
         self._unmatched, self._early = np.empty(0), lag
 
     def surroundings(self, window: np.ndarray, rate: int) -> Surroundings:
-        noise = self.blueprint.known_noise(hop_size(rate) + 1, rate)
+        noise = self.blueprint.settings.known_noise(self.blueprint.rate, hop_size(rate) + 1, rate)
         return Surroundings(window, rate, self.noise_order, noise)
 
     @abstractmethod
@@ -41,7 +42,7 @@ class TimeDomainDenoiser(Stage):
     def _mixed(self, estimate: np.ndarray) -> np.ndarray:
         estimate, self._early = estimate[self._early :], max(0, self._early - len(estimate))
         noisy, self._unmatched = np.split(self._unmatched, [len(estimate)])
-        return estimate + self.blueprint.floor * (noisy - estimate)
+        return estimate + self.blueprint.settings.floor * (noisy - estimate)
 
     def _advance(self, samples: np.ndarray, last: bool) -> np.ndarray:
         blocks = [np.empty(0)]

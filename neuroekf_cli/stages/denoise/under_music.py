@@ -13,7 +13,7 @@ from neuroekf_cli.dsp.noise import neighbourhood_mean
 from neuroekf_cli.dsp.stft import Stft, hop_size, scene_power
 from neuroekf_cli.scene.hiss import CENTRES_HZ
 from neuroekf_cli.scoring.timeline import NO_HISS
-from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Denoising, Unreported
 from neuroekf_cli.stages.settings import StageSettings
 
 _HOPS, _CONTEXT = 28, 4  # Of 32 ms, as the scene's. Long frames keep the partials apart.
@@ -30,11 +30,11 @@ def _gains(power: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return present * np.clip(1 - 1 / np.maximum(np.maximum(partials, around), 1), 0, 1) ** 0.5
 
 
-class UnderMusic(Stage):
-    def __init__(self, blueprint: Blueprint[StageSettings]) -> None:
+class UnderMusic(Unreported):
+    def __init__(self, blueprint: Blueprint[Denoising[StageSettings]]) -> None:
         self._rate, self._channels = blueprint.rate, blueprint.channels
         self._scene, self._hop = blueprint.scene, hop_size(2 * blueprint.rate)
-        self._floor = max(blueprint.floor, 10 ** (-_MOST_REDUCTION_DB / 20))
+        self._floor = max(blueprint.settings.floor, 10 ** (-_MOST_REDUCTION_DB / 20))
         self._chunker = Chunker(_HOPS * self._hop, _CONTEXT * self._hop, _CONTEXT * self._hop)
         self.latency, self.period = (_HOPS + _CONTEXT) * self._hop, self._hop
         self._done = 0
@@ -70,9 +70,6 @@ class UnderMusic(Stage):
 
     def flush(self) -> np.ndarray:
         return self._advance(np.empty((0, self._channels)), last=True)
-
-    def reports(self, name: str) -> dict[str, Report]:
-        return {}
 
 
 create = UnderMusic

@@ -10,7 +10,7 @@ import numpy as np
 
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.dsp.runs import closed, holding, runs
-from neuroekf_cli.scoring.timeline import Span, Timeline
+from neuroekf_cli.dsp.time_map import Span
 from neuroekf_cli.stages.protocol import Blueprint, Stage
 
 _STEP_SECONDS, _FADE_SECONDS, _LEAST_CUT_SECONDS = 0.032, 0.02, 0.05
@@ -48,7 +48,8 @@ class Cutting(Stage):
 
     def __init__(self, blueprint: Blueprint) -> None:
         self._rate, self._channels = blueprint.rate, blueprint.channels
-        self._scene = blueprint.scene
+        self._scene, self._time_map = blueprint.scene, blueprint.time_map
+        self.cuts: list[Span] = []  # In the time of its own input.
         fade = round(_FADE_SECONDS * blueprint.rate)
         self._fade_in = np.sin(np.pi / 2 * (np.arange(fade)[:, None] + 0.5) / fade)
         self._leaving = np.zeros((fade, self._channels))  # The latest cut's start, fading out.
@@ -60,7 +61,7 @@ class Cutting(Stage):
         """The cuts, from the (start, end) of each sound to keep in a recording so long."""
 
     def _sounds(self, power: np.ndarray, step_seconds: float) -> np.ndarray:
-        times = (np.arange(len(power)) + 0.5) * step_seconds
+        times = self._time_map.to_input((np.arange(len(power)) + 0.5) * step_seconds)
         speech = self._scene.at(times)["speech"]
         keep = speech | (self._scene.kept(times) > 0) | _audible(power, speech)
         voice = float(np.median(power[speech])) if speech.any() else np.inf
@@ -82,6 +83,7 @@ class Cutting(Stage):
             if end - start >= _LEAST_CUT_SECONDS:
                 self._ahead.append((round(start * self._rate), round(end * self._rate)))
         self.cuts = [(start / self._rate, end / self._rate) for start, end in self._ahead]
+        self._time_map.cut(self.cuts)
 
     def _overlap(self, count: int, start: int) -> tuple[slice, slice]:
         """Where a fade that begins at `start` lies in the present block, and which part of it."""
@@ -110,25 +112,3 @@ class Cutting(Stage):
 
     def flush(self) -> np.ndarray:
         return np.empty((0, self._channels))
-
-
-class AfterCuts(Timeline):
-    """The timeline as the stages behind one that cuts must read it: in the times of its output."""
-
-    def __init__(self, scene: Timeline, cutter: Stage) -> None:
-        vars(self).update(vars(scene))  # It shares the steps, which go on growing.
-        self._scene, self._cutter = scene, cutter
-
-    def _uncut(self, seconds: np.ndarray) -> np.ndarray:
-        starts, ends = np.reshape(self._cutter.cuts, (-1, 2)).T
-        gone = np.r_[0, np.cumsum(ends - starts)]
-        return seconds + gone[np.searchsorted(starts - gone[:-1], seconds, "right")]
-
-    def index(self, seconds: np.ndarray) -> np.ndarray:
-        return self._scene.index(self._uncut(seconds))
-
-    def spare(self, seconds: np.ndarray) -> np.ndarray:
-        return self._scene.spare(self._uncut(seconds))
-
-    def kept(self, seconds: np.ndarray) -> np.ndarray:
-        return self._scene.kept(self._uncut(seconds))

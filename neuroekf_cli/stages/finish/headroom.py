@@ -17,7 +17,7 @@ _PEAK = 0.99
 class Headroom(Stage):
     """Turns the whole recording down just enough. A limiter would flatten those peaks again."""
 
-    latency, measures = 0, True
+    latency, measures, relevels = 0, True, True
 
     def __init__(self, channels: int) -> None:
         self._channels, self._gain = channels, 1.0

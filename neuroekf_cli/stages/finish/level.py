@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,7 +12,7 @@ from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.errors import flag, warn
 from neuroekf_cli.scoring.loudness import WeightedPower
 from neuroekf_cli.stages.finish.limiter import Limiter
-from neuroekf_cli.stages.finish.passages import STEP_SECONDS, Rider, Steps
+from neuroekf_cli.stages.finish.passages import STEP_SECONDS, Rider, Steps, passages
 from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 from neuroekf_cli.stages.settings import StageSettings
 
@@ -29,7 +30,7 @@ class Level(Stage):
 
     def __init__(self, blueprint: Blueprint[StageSettings]) -> None:
         self._rate, self._channels = blueprint.rate, blueprint.channels
-        self._scene, self.measures = blueprint.scene, blueprint.stored
+        self._scene, self.measures = blueprint.scene, blueprint.destination.stored
         self._step, self._steps = round(STEP_SECONDS * self._rate), 0
         self._power = WeightedPower(blueprint.rate, np.ones(blueprint.channels), self._step)
         self._chunker, self._rider = Chunker(_CHUNK, _PAST, _AHEAD), Rider()
@@ -38,6 +39,9 @@ class Level(Stage):
         self.latency = (_CHUNK + _AHEAD) * self._step + self._limiter.latency
         self._gain: float | None = None  # At the end of what has been put out.
         self._usual_voice, self._idle = 0.0, False
+        self._energy_in = self._energy_out = 0.0
+        # That one track of several is music or an empty seat is no news.
+        self._expects_speech = not blueprint.destination.shared
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:
         steps, self._idle = self._scene[:], not self._scene.has_speech
@@ -68,24 +72,36 @@ class Level(Stage):
 
     def _advance(self, block: np.ndarray, last: bool) -> list[np.ndarray]:
         self._waiting.put(block)
+        self._energy_in += float(np.vdot(block, block))
         chunks = self._chunker.push(self._measured(block), last)
         gains = (self._rider(Steps(*rows.T), span) for rows, span in chunks)
         return [self._limiter.process(self._ridden(gain)) for gain in gains]
 
+    def _joined(self, blocks: list[np.ndarray]) -> np.ndarray:
+        block = np.concatenate([np.empty((0, self._channels)), *blocks])
+        self._energy_out += float(np.vdot(block, block))
+        if self._energy_in and self._energy_out:
+            self.gain_db = 10 * math.log10(self._energy_out / self._energy_in)
+        return block
+
     def process(self, block: np.ndarray) -> np.ndarray:
         if self._idle:
             return block.copy()
-        return np.concatenate([block[:0], *self._advance(block, last=False)])
+        return self._joined(self._advance(block, last=False))
 
     def flush(self) -> np.ndarray:
         blocks = self._advance(np.empty((0, self._channels)), last=True)
         rest = self._waiting.take(self._waiting.frames) * (self._gain or 1.0)
-        if self._rider.least is None:
+        if self._rider.least is None and self._expects_speech:
             warn(f"there is no speech to steer by, so {flag('level')} has raised nothing.")
-        return np.concatenate([*blocks, self._limiter.process(rest), self._limiter.flush()])
+        return self._joined([*blocks, self._limiter.process(rest), self._limiter.flush()])
 
     def report(self) -> Report:
         return {"min_gain_db": self._rider.least, "max_gain_db": self._rider.most}
+
+
+def rehearse() -> None:
+    passages(np.ones(2), np.ones(2))
 
 
 create = Level

@@ -55,6 +55,8 @@ def _gains(
 class Limiter(Stage):
     """Applies `gain` first. All channels share the cut, so a stereo image holds."""
 
+    relevels = True
+
     def __init__(self, rate: int, channels: int, gain: float = 1.0) -> None:
         self._channels, self._gain = channels, gain
         # The cut is level over all the frames that a peak between samples is made of.
@@ -92,6 +94,8 @@ class Limiter(Stage):
 
 class FullScale(Limiter):
     """Acts only where a sample would be clipped, as when a clipped recording is denoised."""
+
+    relevels = False
 
     def _limited(self, window: np.ndarray, span: slice) -> np.ndarray:
         if not self._state[0] and window.max() <= LARGEST and window.min() >= -1:

@@ -10,6 +10,7 @@ import numpy as np
 from neuroekf_cli.errors import flag, warn
 from neuroekf_cli.scoring.loudness import LoudnessMeter, lufs
 from neuroekf_cli.stages.chain import Chain
+from neuroekf_cli.stages.events import Entered
 from neuroekf_cli.stages.finish.limiter import CEILING_DB, Limiter
 from neuroekf_cli.stages.finish.passages import TARGET_LUFS
 from neuroekf_cli.stages.protocol import Blueprint, Coded, Report, Stage
@@ -22,6 +23,15 @@ _HIGHEST_PEAK_DB, _PEAK_MARGIN_DB = -1.05, 0.3
 _MOST_MAKE_UP_DB = 18.0  # For what the limiter takes. More would only crush the speech.
 
 
+def _loudness(meter: LoudnessMeter) -> float | None:
+    """Speech counts even where all of it lies under the gate at −70 LUFS."""
+    if (loudness := meter.loudness()) is not None:
+        return loudness
+    lift = -(meter.true_peak() or 0)
+    loudness = meter.loudness(lift)
+    return None if loudness is None else loudness - lift
+
+
 class LoudnessStage(Stage):
     measures = True
 
@@ -31,12 +41,16 @@ class LoudnessStage(Stage):
         self._gain_db = self._trim_db = 0.0  # Before the limiter, and after it.
         self._decoded: LoudnessMeter | None = None  # Of a lossy output, as a player gets it.
         self._limiter: Limiter | None = None  # None leaves the recording as it is.
+        self._input: LoudnessMeter | None = None  # Of the run's input, before any other stage.
+        blueprint.events.subscribe(Entered, self._entered)
         self.latency = self._limiter_after(0).latency
 
     def _meter(self) -> LoudnessMeter:
-        return LoudnessMeter(
-            self._blueprint.rate, self._blueprint.channels, self._blueprint.channel_mask
-        )
+        return LoudnessMeter(*self._blueprint.format)
+
+    def _entered(self, event: Entered) -> None:
+        self._input = self._input or LoudnessMeter(*event.format)
+        self._input.add(event.block)
 
     def _limiter_after(self, gain_db: float) -> Limiter:
         return Limiter(self._blueprint.rate, self._blueprint.channels, 10 ** (gain_db / 20))
@@ -99,14 +113,6 @@ class LoudnessStage(Stage):
             slope = min(max((previous - short) / step, 0.1), 1.0)
         return gain_db
 
-    def _loudness_before(self) -> float | None:
-        """Speech counts even where all of it lies under the gate at −70 LUFS."""
-        if (loudness := self._before.loudness()) is not None:
-            return loudness
-        lift = -(self._before.true_peak() or 0)
-        loudness = self._before.loudness(lift)
-        return None if loudness is None else loudness - lift
-
     def _holds_speech(self, loudness: float) -> bool:
         """What the scene took for a voice does not count if the denoiser has taken it for noise."""
         scene = self._blueprint.scene
@@ -121,7 +127,7 @@ class LoudnessStage(Stage):
     def measure(self, recording: Iterable[np.ndarray]) -> None:
         for block in recording:
             self._before.add(block)
-        loudness, peak = self._loudness_before(), self._before.true_peak()
+        loudness, peak = _loudness(self._before), self._before.true_peak()
         if loudness is None or peak is None:
             warn(
                 "it is silent or too short (under 0.4 s) for its loudness to be measured, "
@@ -134,8 +140,10 @@ class LoudnessStage(Stage):
             return
         limited = peak + gain_db > CEILING_DB
         self._gain_db = self._made_up(recording, gain_db) if limited else gain_db
-        if self._blueprint.coded:
-            self._fit_to_codec(recording, self._blueprint.coded, gain_db + _MOST_MAKE_UP_DB)
+        if self._blueprint.destination.coded:
+            self._fit_to_codec(
+                recording, self._blueprint.destination.coded, gain_db + _MOST_MAKE_UP_DB
+            )
         self._limiter = self._limiter_after(self._gain_db)
 
     def process(self, block: np.ndarray) -> np.ndarray:
@@ -160,11 +168,11 @@ class LoudnessStage(Stage):
         return block
 
     def report(self) -> Report:
-        after = self._decoded or self._after
+        before, after = self._input or self._before, self._decoded or self._after
         return {
-            "lufs_before": self._loudness_before(),
+            "lufs_before": _loudness(before),
             "lufs_after": after.loudness(),
-            "true_peak_before": self._before.true_peak(),
+            "true_peak_before": before.true_peak(),
             "true_peak_after": after.true_peak(),
             "gain_db": self._gain_db + self._trim_db,
             "limited_db": 20 * math.log10(1 / self._limiter.least_gain) if self._limiter else 0.0,

@@ -6,6 +6,7 @@ import numpy as np
 
 from neuroekf_cli.errors import warn
 from neuroekf_cli.estimation.restoration import clipping
+from neuroekf_cli.estimation.restoration.clipping import tilted
 from neuroekf_cli.scoring.clipping import CONTEXT, WINDOW, Detector, hop_size
 from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.windows import Windowed
@@ -45,6 +46,13 @@ class Declip(EachChannel):
                 "mended: too little around them is unclipped. Look for a take at a lower level."
             )
         return rest
+
+
+def rehearse() -> None:
+    rate = 8000
+    time = np.arange(rate // 4) / rate
+    loud = 1.3 * np.sin(2 * np.pi * 140 * time) * np.exp(-30 * time)
+    tilted(Detector(rate)((loud + 1) % 2 - 1).samples, 0.01)
 
 
 create = Declip

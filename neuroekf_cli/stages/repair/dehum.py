@@ -47,4 +47,11 @@ class Dehum(EachChannel):
         return {} if self._unasked and not self.report()["seconds"] else super().reports(name)
 
 
+def rehearse() -> None:
+    rate = 8000
+    tone = np.sin(2 * np.pi * 50 * np.arange(2 * rate) / rate)
+    for hum in find_hums(tone + np.random.default_rng(0).normal(0, 0.01, len(tone)), rate):
+        hum.samples(0, 1)
+
+
 create = Dehum

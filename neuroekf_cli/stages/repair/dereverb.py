@@ -90,7 +90,7 @@ class _Microphones:
 class Drier:
     """Dries what a `Listener` hears."""
 
-    def __init__(self, blueprint: Blueprint[settings.StageSettings], most_db: float) -> None:
+    def __init__(self, blueprint: Blueprint[object], most_db: float) -> None:
         assert blueprint.model
         if "dry" not in spec_of(blueprint.model).outputs:
             raise SettingError(

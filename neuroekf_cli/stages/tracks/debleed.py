@@ -2,17 +2,38 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.estimation.tracks.bleed import CHUNK, CONTEXT, Microphone, Separator
-from neuroekf_cli.stages.protocol import Report, Stage
-from neuroekf_cli.stages.tracks.owned import Turns
-from neuroekf_cli.stages.tracks.recording import Recording
+from neuroekf_cli.stages.protocol import Unreported
+
+if TYPE_CHECKING:
+    from neuroekf_cli.stages.tracks.multitrack import Multitrack
 
 
-class Debleed(Stage):
-    def __init__(self, recording: Recording, denoised: bool) -> None:
+@dataclass
+class Turns:
+    """When a microphone's owner has the floor. It grows ahead of the audio, as a timeline does."""
+
+    frame_seconds: float
+    power: float  # Of their voice over the whole recording, or 0 if the seat is empty.
+    marks: bytearray = field(default_factory=bytearray)
+
+    def keep_only_theirs(self, steps: np.ndarray, seconds: np.ndarray) -> None:
+        """So that `--level` gives a scrap of bleed the owner's usual gain, as it does a pause."""
+        frames = np.minimum(seconds // self.frame_seconds, len(self.marks) - 1).astype(int)
+        owned = np.array([self.marks[frame] for frame in frames], bool)
+        steps["speech"] &= owned
+        steps["speech_power"] *= owned
+        steps["main"] = self.power
+
+
+class Debleed(Unreported):
+    def __init__(self, recording: Multitrack, denoised: bool) -> None:
         """Tracks that will be `denoised` keep a steady noise while they are muted."""
         microphones = []
         for track, columns in zip(recording.tracks, recording.columns, strict=True):
@@ -49,6 +70,3 @@ class Debleed(Stage):
 
     def flush(self) -> np.ndarray:
         return self._advance(np.empty((0, self._channels)), last=True)
-
-    def reports(self, name: str) -> dict[str, Report]:
-        return {}

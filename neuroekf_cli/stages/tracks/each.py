@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,7 +11,7 @@ import numpy as np
 from neuroekf_cli.dsp.blocks import FrameQueue
 from neuroekf_cli.errors import current_listener, warnings_to
 from neuroekf_cli.stages.chain import Chain
-from neuroekf_cli.stages.protocol import Report, Stage
+from neuroekf_cli.stages.protocol import Format, Report, Stage
 from neuroekf_cli.stages.wrappers import joined_reports
 
 _MOST_THREADS = 4  # Each costs the memory of a network's run.
@@ -34,6 +33,9 @@ class EachTrack(Stage):
         self._pending: deque[tuple[int, list[Future[np.ndarray]]]] = deque()
         self._backlog = _BACKLOG_SECONDS * chains[0].takes.rate
         self.latency = max(chain.latency for chain in chains) + self._backlog * (threads > 1)
+
+    def gives(self, taken: Format) -> Format:
+        return taken._replace(rate=self._chains[0].output.rate)
 
     def _advance(
         self,
@@ -80,30 +82,3 @@ class EachTrack(Stage):
 
     def reports(self, name: str) -> dict[str, Report]:
         return joined_reports(self._chains, name)
-
-
-class Metered(Stage):
-    """A track's `--level`, and the gain that it comes to over all."""
-
-    def __init__(self, inner: Stage) -> None:
-        self._inner, self.latency = inner, inner.latency
-        self._before = self._after = 0.0
-
-    @property
-    def gain_db(self) -> float:
-        return 10 * math.log10(self._after / self._before) if self._before and self._after else 0.0
-
-    def _counted(self, block: np.ndarray) -> np.ndarray:
-        self._after += float(np.vdot(block, block))
-        return block
-
-    def process(self, block: np.ndarray) -> np.ndarray:
-        self._before += float(np.vdot(block, block))
-        return self._counted(self._inner.process(block))
-
-    def flush(self) -> np.ndarray:
-        with warnings_to(lambda _: None):  # That music or an empty seat has no speech is no news.
-            return self._counted(self._inner.flush())
-
-    def report(self) -> Report:
-        return self._inner.report()

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from neuroekf_cli.estimation.tracks.seating import Seating
-from neuroekf_cli.stages.protocol import Format, Report, Stage
+from neuroekf_cli.stages.protocol import Format, Unreported
 
 
 def make_up_db(seating: Seating) -> list[float]:
@@ -25,7 +25,7 @@ def make_up_db(seating: Seating) -> list[float]:
     return gains.tolist()
 
 
-class Mix(Stage):
+class Mix(Unreported):
     """Stereo if any track is. A talker then keeps their loudness, at −3 dB in each channel."""
 
     latency = 0
@@ -46,6 +46,3 @@ class Mix(Stage):
 
     def flush(self) -> np.ndarray:
         return np.empty((0, self._matrix.shape[1]))
-
-    def reports(self, name: str) -> dict[str, Report]:
-        return {}

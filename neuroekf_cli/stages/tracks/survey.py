@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,21 +12,14 @@ from neuroekf_cli import limits
 from neuroekf_cli.dsp.blocks import pieces
 from neuroekf_cli.errors import NeuroEKFError, flag
 from neuroekf_cli.estimation.tracks.fold import Fold, find_fold
-from neuroekf_cli.estimation.tracks.sketch import Sketch
-from neuroekf_cli.scene.analysis import Analysis
-from neuroekf_cli.stages.chain import Follow
+from neuroekf_cli.estimation.tracks.sketch import HOP, RATE, Sketch
+from neuroekf_cli.scene.analysis import timeline_of
+from neuroekf_cli.stages.events import Events
 from neuroekf_cli.stages.protocol import Format
+from neuroekf_cli.stages.recording import Source
 from neuroekf_cli.stages.request import Request
 
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """A file or an array. Its `blocks` can be gone through again."""
-
-    name: str
-    format: Format
-    blocks: Iterable[np.ndarray]
-    time_code: float | None = None  # Seconds since midnight at its first frame.
+_EXCERPTS, _EXCERPT_SECONDS = 6, 8  # These tell talk from music.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +29,7 @@ class Track:
     fold: Fold | None  # For several channels.
     sketch: Sketch
     frames: int
-    speech: float  # Seconds, with the bleed.
+    speech: float  # Seconds, with the bleed, in its loudest excerpts.
     music: float
 
     @property
@@ -74,26 +67,37 @@ def splits(request: Request, formats: Sequence[Format]) -> bool:
     return split
 
 
-def survey(source: Source, split: bool, folder: Path | None, follow: Follow | None) -> list[Track]:
+def _excerpts(sketch: Sketch) -> Iterator[np.ndarray]:
+    """The loudest stretch of each part of a track, or all of a short one."""
+    size = _EXCERPT_SECONDS * RATE // HOP
+    if len(sketch.power) <= _EXCERPTS * size:
+        yield sketch.read(0, sketch.length)[:, None]
+        return
+    for part in np.array_split(np.arange(len(sketch.power)), _EXCERPTS):
+        sums = np.r_[0, np.cumsum(np.sqrt(sketch.power[part]), dtype=float)]
+        start = int(part[0] + (sums[size:] - sums[:-size]).argmax())
+        yield sketch.read(start * HOP, size * HOP)[:, None]
+
+
+def survey(source: Source, split: bool, folder: Path | None, events: Events) -> list[Track]:
     rate, channels, _ = source.format
     fold = None if split or channels == 1 else find_fold(source.blocks, rate, channels)
-    columns = [fold.lead] if fold else range(channels)
-    readers = {column: (Sketch(rate, folder), Analysis(rate, 1)) for column in columns}
-    blocks = follow(f"reading {source.name}", rate, source.blocks) if follow else source.blocks
+    sketches = {
+        column: Sketch(rate, folder) for column in ([fold.lead] if fold else range(channels))
+    }
     frames = 0
-    for piece in (piece for block in blocks for piece in pieces(block)):
-        frames += len(piece)
-        for column, (sketch, analysis) in readers.items():
-            sketch.add(piece[:, column])
-            analysis.add(piece[:, [column]])
+    for block in events.counted(f"reading {source.name}", rate, source.blocks):
+        frames += len(block)
+        for piece in pieces(block):
+            for column, sketch in sketches.items():
+                sketch.add(piece[:, column])
     tracks = []
-    for column, (sketch, analysis) in readers.items():
+    for column, sketch in sketches.items():
         sketch.add(np.empty(0), last=True)
-        analysis.add(np.empty((0, 1)), last=True)
-        scene = analysis.timeline
+        scene = timeline_of(_excerpts(sketch), RATE, 1)
         speech, music = (scene.step_seconds * int(scene[:][k].sum()) for k in ("speech", "music"))
-        channel = column if len(readers) > 1 else None
+        channel = column if len(sketches) > 1 else None
         tracks.append(
-            Track(source, channel, fold, sketch, frames, speech * scene.has_speech, music)
+            Track(source, channel, fold, sketch, frames, speech if scene.has_speech else 0, music)
         )
     return tracks

@@ -5,26 +5,27 @@ from __future__ import annotations
 import numpy as np
 
 from neuroekf_cli.dsp.blocks import FrameQueue
-from neuroekf_cli.scoring.timeline import FADE_STEPS, Span
-from neuroekf_cli.stages.protocol import Format, Report, Stage
+from neuroekf_cli.scoring.timeline import FADE_STEPS
+from neuroekf_cli.stages.protocol import Format, Unreported
+from neuroekf_cli.stages.request import Request
 
 
-class Listening(Stage):
+class SceneAnalysis(Unreported):
     """Holds the audio back until its timeline is known, and changes no sample.
 
-    With `apart`, each channel also gets a timeline of its own.
+    With `--separate-channels`, each channel also gets a timeline of its own.
     """
 
-    def __init__(
-        self, taken: Format, music: str, spared: tuple[Span, ...], isolate: bool, apart: bool
-    ) -> None:
+    def __init__(self, input_format: Format, request: Request) -> None:
         from neuroekf_cli.scene.analysis import LATENCY_STEPS, Analysis
 
-        self._whole = Analysis(taken.rate, taken.channels, music, spared, isolate)
-        count = taken.channels if apart and taken.channels > 1 else 0
-        self._each = [Analysis(taken.rate, 1, music, spared, isolate) for _ in range(count)]
+        rate, self._channels, _ = input_format
+        choices = request.music, request.spare, request.isolate
+        self._whole, self._each = Analysis(rate, self._channels, *choices), list[Analysis]()
+        if request.separate_channels and self._channels > 1:
+            self._each = [Analysis(rate, 1, *choices) for _ in range(self._channels)]
         self.timeline, self.each = self._whole.timeline, [each.timeline for each in self._each]
-        self._channels, self._waiting, self._given = taken.channels, FrameQueue(taken.channels), 0
+        self._waiting, self._given = FrameQueue(self._channels), 0
         self.latency = (LATENCY_STEPS + FADE_STEPS + 1) * self._whole.step
 
     def _add(self, block: np.ndarray, last: bool) -> None:
@@ -42,6 +43,3 @@ class Listening(Stage):
     def flush(self) -> np.ndarray:
         self._add(np.empty((0, self._channels)), last=True)
         return self._waiting.take(self._waiting.frames)
-
-    def reports(self, name: str) -> dict[str, Report]:
-        return {}
