@@ -129,7 +129,7 @@ def _treatment(routes: list[Route], given: dict[str, Any]) -> Treatment:
 @click.option(
     "--isolate/--no-isolate",
     default=None,
-    help="Keep only the near talkers, and take out distant voices too.",
+    help="Keep only those who take turns, and take out talk that runs on behind them.",
 )
 @click.option(
     "--music",

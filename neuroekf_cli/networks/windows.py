@@ -79,8 +79,6 @@ class Windows:
 
     def _gains(self, spectra: np.ndarray, window: Window, floor: np.ndarray, told: Told) -> Gains:
         spec = self._guide.spec
-        if spec.conditioned and not told.presence.any():
-            return Gains(*np.full((2, len(spectra), spectra.shape[2]), LEAST_GAIN))
         if spec.removes_faint_noise:
             features = rules.features_minding_brevity(window, floor, self._known_floor is not None)
         else:
@@ -97,14 +95,18 @@ class Windows:
         window = Window(rules.without_dead_channels(spectra[..., :BINS_SEEN]))
         first = self._submitted + new - len(spectra)
         floor, told = self._known_floor, self._tell(range(first, first + len(window)))
+        # The first window always runs, so that a warm-up loads all that the guide needs.
+        nobody = self._guide.spec.conditioned and self._submitted and not told.presence.any()
         self._submitted += self.period
         if floor is None:
             self._floors.append(window.floor())
             floor = np.min(self._floors, 0)
-        if self._pool:
+        future: Future[Gains] = Future()
+        if nobody:
+            future.set_result(Gains(*np.full((2, len(spectra), spectra.shape[2]), LEAST_GAIN)))
+        elif self._pool:
             future = self._pool.submit(self._gains, spectra, window, floor, told)
         else:
-            future = Future()
             future.set_result(self._gains(spectra, window, floor, told))
         self._waiting.append((spectra[-new:], future, last))
 

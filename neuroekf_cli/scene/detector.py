@@ -39,7 +39,7 @@ def sounds(features: np.ndarray) -> np.ndarray:
 def findings(sounds: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """What each step in view is. `powers` is (steps, FRAMES_PER_STEP)."""
     rows = np.hstack([sounds, relative_levels(powers, powers.mean())], dtype=np.float32)
-    (outputs,) = _graph("context").runner()(rows)
+    outputs = _graph("context").runner()(rows)[0]
     logits, log_shares = np.hsplit(outputs.astype(float), 2)
     power = powers.sum(1, keepdims=True) / FRAMES_PER_STEP
     chances = (0.5 + 0.5 * np.tanh(logits / 2)) * (power > 0)

@@ -14,8 +14,9 @@ from neuroekf_cli.scene.music import ProgrammeFinder, sung
 from neuroekf_cli.scoring.timeline import STEP
 
 _GAP_IN_WORDS = 3
-# Somebody may be there in a stretch above the first chance that reaches the second.
-_POSSIBLE, _LIKELY = 0.1, 0.35
+# Somebody is there where the chance of it is likely, and for a little longer while it is possible.
+# Lost words do the most harm, so they need the least.
+_POSSIBLE, _LIKELY_WORDS, _LIKELY, _LINGERING = 0.2, 0.4, 0.6, 8
 _BREATH = 6  # So long before and after, the guide decides alone.
 _TURN, _SUSTAINED = 48, 32  # What is loud for less than that, as a shout is, counts for less.
 _FORGETTING = 10 ** (-0.1 * 0.064 / 10)  # Of the main voice's power, in each step of speech.
@@ -27,6 +28,14 @@ def _voice_level(powers: np.ndarray) -> float:
     loud = np.sort(powers)[-min(_SUSTAINED, 1 + len(powers) // 4)]
     size = min(_TURN, len(powers))
     return float(np.convolve(np.minimum(powers, 3 * loud), np.ones(size), "valid").max() / size)
+
+
+def _present(words: np.ndarray, person: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    # A crowd's murmur is half like talk, so talk that takes no turn must be surer.
+    someone = np.maximum(turn, person**2)
+    likely = moving_average(someone, 3) > _LIKELY
+    likely |= moving_average(np.minimum(words, turn), 3) > _LIKELY_WORDS
+    return holding((someone > _POSSIBLE) & widened(likely, _LINGERING), likely) | likely
 
 
 def _talker_levels(power: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -59,7 +68,7 @@ class Reader:
             words, wordless = (np.minimum(chance, found["turn"]) for chance in (words, wordless))
         person = words + wordless
         voice, music = found["words_power"] + found["wordless_power"], found["music_power"].copy()
-        present = holding(person > _POSSIBLE, person > _LIKELY)
+        present = _present(words, person, found["turn"])
         speech = closed(holding(person > 0.5, person > 0.8, 2), _GAP_IN_WORDS)
         song = sung(found["music"], voice, music, speech)
         music[song], voice[song], speech[song] = (music + voice)[song], 0, False

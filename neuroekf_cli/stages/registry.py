@@ -267,7 +267,7 @@ _VOICE = {"depop": True, "dereverb": 30.0, "deess": True}
 _PODCAST = {**_REPAIRS, **_VOICE, "level": True, "loudness": -16.0}
 PRESETS = {
     "podcast": Preset("Ready to publish.", _PODCAST),
-    "interview": Preset("The same, with only the near talkers.", _PODCAST, isolate=True),
+    "interview": Preset("The same, without talk that runs on behind.", _PODCAST, isolate=True),
     "archive": Preset("Mended and gently denoised, with its level and room kept.", _REPAIRS, 12.0),
     "transcribe": Preset("A light touch, for a speech recogniser.", {}, 12.0),
     "dataset": Preset(

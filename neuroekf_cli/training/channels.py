@@ -24,7 +24,7 @@ def stammered(rng: Generator, speech: np.ndarray, rate: int) -> np.ndarray:
     spectra = np.abs(np.fft.rfft(frames * np.hanning(size))) ** 2
     low, high = spectra[:, :100].sum(1), spectra[:, 140:].sum(1)  # The bins are 25 Hz wide.
     sharpest = int((high - low)[: 2 * len(frames) // 3].argmax())
-    if high[sharpest] < 2 * low[sharpest]:
+    if high[sharpest] <= 2 * low[sharpest]:
         return speech
     hiss = np.fft.rfft(rng.standard_normal(int(rate * rng.uniform(0.3, 1.8))))
     envelope = np.convolve(spectra[sharpest], np.hanning(13), "same")

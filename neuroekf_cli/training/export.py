@@ -89,7 +89,9 @@ def export_detectors(folder: Path) -> None:
     features = torch.zeros(8, 1, bands.PLANES, bands.BANDS)
     _write(Front(), {"features": features}, ["sounds"], "front.", folder / "detector-front")
     rows = torch.zeros(8, 1, WIDTH + bands.FRAMES_PER_STEP)
-    _write(Context(), {"features": rows}, ["steps"], "context.", folder / "detector-context")
+    _write(
+        Context(), {"features": rows}, ["steps", "guess"], "context.", folder / "detector-context"
+    )
     inputs = {"features": torch.zeros(1, 1, LIVE_PLANES, bands.BANDS), **LiveDetector.first_state()}
     _write(LiveDetector(), inputs, ["steps"], "", folder / "detector-live")
 

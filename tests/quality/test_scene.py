@@ -34,7 +34,7 @@ def test_an_intro_and_its_bed_stay_and_the_hiss_after_them_goes(cli, parts):
     sf.write("in.wav", sum(parts), RATE, "FLOAT")
     outcome = cli("enhance in.wav -o out.wav")
     given, out = sf.read("in.wav")[0], sf.read("out.wav")[0]
-    assert_array_equal(out[: BED.stop], given[: BED.stop])
+    assert decibels(*(x[: BED.stop] for x in (given, out - given))) > 25
     assert snr_gain(*(x[17 * RATE :] for x in (parts[0], given, out))) > 1
     assert re.search(r"1\d\.\d s of speech, 1\d\.\d s of music; noise -\d+ -> -\d+ dB", outcome.out)
 
@@ -62,7 +62,7 @@ def test_music_behind_the_talk_is_noise_unless_it_is_asked_for():
     speech = np.r_[TALK, TALK, silence(4), TALK]
     given = speech + at(tune(len(speech) / RATE), -12)
     assert snr_gain(speech, given, enhance(given, RATE)) > 5
-    assert_array_equal(enhance(given, RATE, music="keep"), given)
+    assert decibels(given, enhance(given, RATE, music="keep") - given) > 30
 
 
 @pytest.mark.parametrize("options", [{"music": "remove"}, {"method": "live-ekf"}])

@@ -14,14 +14,17 @@ from neuroekf_cli.dsp.stft import Stft
 from neuroekf_cli.io import model_file
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks import graph
-from neuroekf_cli.networks.features import Window, to_bands, with_main_voice
+from neuroekf_cli.networks.features import (
+    OVER_MAIN,
+    Window,
+    to_bands,
+    with_findings,
+    with_main_voice,
+)
 from neuroekf_cli.networks.guide import Guide, GuideRun
 from neuroekf_cli.networks.running import RunningFeatures
-from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.networks.spec import GUIDE_1, GUIDE_2, SPECS
-from neuroekf_cli.scene import bands
-from neuroekf_cli.scoring.loudness import WeightedPower
-from tests.support import ROOT, decibels, needs, sample
+from tests.support import ROOT, decibels, needs, sample, white
 
 FIRST_GUIDE = ROOT / "tests/fixtures/format-1-guide.npz"
 
@@ -81,6 +84,8 @@ def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered, monkeypatc
     window = Window(spectra_of(sample("noisy")[:45000], 48000))
     features = window.features(window.floor())
     features = with_main_voice(features, 2.0) if spec.isolates else features
+    if spec.conditioned:
+        features = with_findings(features, white(features[:, 0, :2], 4))
     ours = GuideRun(guide, (0 if spec.causal else 4) if filtered else None, spec.isolates)(features)
     if spec.causal:  # Its state leaks between calls, so it must be called as the graph is.
         whole, frames = theirs.guide.forward, torch.tensor(features)[:, None]
@@ -102,7 +107,7 @@ def test_the_shipped_graph_equals_the_pytorch_network(spec, filtered, monkeypatc
 
 
 @needs("torch")
-@pytest.mark.parametrize("name", ["guide-3", "live-2"])
+@pytest.mark.parametrize("name", ["guide-3", "live-2", "guide-4", "live-3"])
 def test_a_guide_that_is_told_no_level_equals_its_plain_graph(name):
     from neuroekf_cli.training.model import Enhancer
 
@@ -114,29 +119,13 @@ def test_a_guide_that_is_told_no_level_equals_its_plain_graph(name):
     guide = Guide(ModelFile({"structure": spec.structure, "spec": spec.header()}, arrays))
     window = Window(spectra_of(sample("noisy")[:45000], 48000))
     features = window.features(window.floor())
-    plain, told = GuideRun(guide, None)(features).voice, with_main_voice(features, 1.0)
+    told = with_main_voice(features, 1.0)
+    if spec.conditioned:
+        features, told = (with_findings(x, white(x[:, 0, :2], 4)) for x in (features, told))
+    plain = GuideRun(guide, None)(features).voice
     assert np.abs(GuideRun(guide, None, isolate=True)(told).voice - plain).max() > 0.01
-    told[:, -1] = 0
+    told[:, OVER_MAIN] = 0
     assert_allclose(GuideRun(guide, None, isolate=True)(told).voice, plain, atol=1e-5)
-
-
-@needs("torch")
-def test_the_scenes_graph_equals_the_pytorch_network():
-    import torch
-    from neuroekf_cli.training.scene_network import Scene1
-
-    model, theirs = shipped_model("scene.npz"), Scene1().requires_grad_(False)
-    theirs.load_state_dict({k[len("scene.") :]: torch.tensor(w) for k, w in model.arrays.items()})
-    features = bands.features(bands.Bands(16000, 1)(sample("noisy")[:, None])[:150])
-    (ours,) = graph.Graph("scene-1", model).runner()(features)
-    assert_allclose(ours, theirs(torch.tensor(features)[:, None])[:, 0], atol=1e-3)
-
-
-@pytest.mark.parametrize("rate", [8000, 44100])
-def test_the_scenes_bands_add_up_to_the_loudness(rate):
-    speech, meter = sample("clean", rate)[:, None], WeightedPower(rate, np.ones(1), rate // 100)
-    found = bands.Bands(rate, 1)(speech, last=True) @ bands.WEIGHTS
-    assert found.mean() == pytest.approx(meter(speech).mean(), rel=0.06)
 
 
 @needs("torch")
@@ -208,22 +197,22 @@ def test_a_batch_s_gradient_is_its_clips_with_the_outliers_cut_down():
     model, rng = Enhancer(GUIDE_2), np.random.default_rng(0)
     voice = sample("clean", 48000)[48000 : 48000 + 26 * 768].astype("f")
     voice, noise = voice / voice.std(), rng.standard_normal(len(voice), "f")
-    examples = [Example(voice + level * noise, voice, voice, False) for level in (0.1, 0.2, 30)]
+    examples = [Example(voice + level * noise, voice, voice, False) for level in (0.1, 0.2, 100)]
     batch, each = make_batch(examples, GUIDE_2, rng), []
     for clip in range(3):
         alone = type(batch)(*(part[:, [clip]] for part in batch[:3]), batch.powers[:, :, [clip]])
         parts = torch.autograd.grad(model(alone, True)[0], list(model.guide.parameters()))
         each.append(torch.cat([part.flatten() for part in parts]).numpy() / 3)
     norms = np.linalg.norm(each, axis=1)
-    assert norms[2] > 3 * np.median(norms)
-    expected = np.minimum(1, 2 * np.median(norms) / norms) @ each
+    assert norms[2] > 7 * np.median(norms)
+    expected = np.minimum(1, 6 * np.median(norms) / norms) @ each
     found = balanced(model, batch, True).numpy()[: len(expected)]
     assert decibels(found - expected, expected) < -60
     sizes = {name: weight.numel() for name, weight in model.guide.named_parameters()}
     early = np.repeat([name == "down.bias" for name in sizes], [*sizes.values()])
     norms = np.linalg.norm(np.array(each)[:, early], axis=1)
-    assert norms[2] > 3 * np.median(norms)
-    expected = np.minimum(1, 2 * np.median(norms) / norms) @ each
+    assert norms[2] > 7 * np.median(norms)
+    expected = np.minimum(1, 6 * np.median(norms) / norms) @ each
     found = balanced_at_once(model, batch, True).numpy()[: len(expected)]
     assert decibels(found - expected, expected) < -60
 

@@ -19,10 +19,13 @@ UNKNOWN = -1  # A label where neither answer is to blame.
 LONGEST = 3 * FRAMES
 _PER_SECOND = 31.25  # Frames.
 _OCTAVES = np.log2(HZ / 500)
+_LOW = HZ < 4000
 _WEIGHTS = np.float32(WEIGHTS)
-# Real laughs are so few that the network would know each by heart, and learn nothing from its
-# place. So an animal's call stands in for this share of them.
-_STAND_INS = 0.08
+# Real laughs and animals are so few that the network would know each by heart, and learn nothing
+# from its place. So an animal stands in for this share of the laughs, and a laugh or a song plays
+# the dog's part in this share of the backgrounds.
+_STAND_INS, _RUNNING_ON = 0.03, 0.22
+_LEAST_AUDIBLE = 0.17  # A sound's mean share of the bands, at its best within a quarter second.
 _ENOUGH_TALK = 64  # Frames, for a sound to be heard to run on behind it.
 
 
@@ -118,22 +121,22 @@ class SceneMixer:
         elif self._chance(0.62):
             kind, frames = "laughs", self._seconds(0.5, 9)
         else:
-            kind, frames = "songs", self._seconds(2, 24)
+            kind, frames = "songs", self._seconds(2, 20)
         sound = self._played(self._source(kind), frames)
         self._add(part, sound, level / ((sound.powers @ _WEIGHTS).mean() + 0.1), start)
         return frames
 
     def _conversation(self, words: _Part, wordless: _Part) -> None:
         rng = self._rng
-        levels = [1.0, self._decibels(-6, 2), self._decibels(-26, 0)][: rng.integers(1, 4)]
+        levels = [1.0, self._decibels(-6, 2), self._decibels(-24, 0)][: rng.integers(1, 4)]
         talkers = [(self._source("words"), level) for level in levels]
-        merriment, overlapping = rng.choice([0, 0.2, 0.5]), rng.choice([0, 0, 0.1, 0.6])
-        long_pauses = rng.choice([0.05, 0.3, 0.6])
+        merriment, overlapping = rng.choice([0, 0.15, 0.35]), rng.choice([0, 0, 0, 0.1, 0.6])
+        long_pauses = rng.choice([0.05, 0.4, 0.7])
         now = int(rng.uniform(0, 0.6) * self._frames) if self._chance(0.5) else 0
         while now < self._frames:
-            talker, level = talkers[rng.integers(len(talkers))]
+            talker, level = talkers[rng.integers(len(talkers)) if words.sounding.any() else 0]
             if self._chance(merriment):
-                frames = self._wordless(wordless, now, level**0.5 * self._decibels(-9, 9))
+                frames = self._wordless(wordless, now, level**0.3 * self._decibels(-7, 9))
             else:
                 frames = self._seconds(0.3, 1.5) if self._chance(0.15) else self._seconds(2, 10)
                 talker = self._source("words") if self._chance(0.3) else talker
@@ -183,33 +186,32 @@ class SceneMixer:
         crowd /= (crowd @ _WEIGHTS).mean() + np.float32(1e-9)
         self._add(part, Pool(crowd, np.ones(self._frames, bool)), level)
 
-    def _surroundings(self, rest: _Part, talk: bool, quiet: bool) -> None:
-        """With `talk`, there is enough of it to compare with. With `quiet`, nothing is loud."""
-        rng, loudest = self._rng, -12 if quiet else 5
-        if self._chance(0.75):
-            self._behind(rest, "hiss", self._decibels(-55, min(loudest, rng.choice([-15, 8]))), 5)
-        for chance in (0.55, 0.2):
+    def _steady(self, rest: _Part, loudest_db: float) -> None:
+        if self._chance(0.65):
+            hiss_db = min(loudest_db, self._rng.choice([-15, -15, 6]))
+            self._behind(rest, "hiss", self._decibels(-55, hiss_db), 5)
+        for chance in (0.45, 0.1):
             if self._chance(chance):
                 kind = "places" if self._chance(0.25) else "noise"
-                self._behind(rest, kind, self._during(0.75) * self._decibels(-35, loudest), 5)
-        if self._chance(0.08):
-            self._behind(rest, "hum", self._during(0.8) * self._decibels(-20, loudest + 10))
-        if quiet:
-            return
-        for chance in (0.42, 0.08):
-            if self._chance(chance):
-                kind = "animals" if self._chance(0.65) else "signals"
-                self._behind(rest, kind, self._during(0.75) * self._decibels(-20, 4))
-        if self._chance(0.2):
+                self._behind(rest, kind, self._during(0.75) * self._decibels(-35, loudest_db), 5)
+        if self._chance(0.06):
+            self._behind(rest, "hum", self._during(0.8) * self._decibels(-20, loudest_db + 10))
+
+    def _voice_like(self, rest: _Part, talk: bool) -> None:
+        """With `talk`, there is enough of it for a sound to be heard to run on behind it."""
+        rng, kind = self._rng, self._rng.random()
+        if kind < 0.18:
+            self._crowd(rest, 3 if talk else 7, self._decibels(-20, -3))
+        elif kind < 0.3:
             source = self._source("animals" if self._chance(0.55) else "signals", 4)
-            for start in rng.integers(self._frames, size=rng.integers(1, 5)):
-                self._add(
-                    rest, self._played(source, self._seconds(0.3, 4)), self._decibels(-18, 8), start
-                )
-        if self._chance(0.17):
-            self._crowd(rest, 3 if talk else 7, self._decibels(-22, -3))
-        if talk and self._chance(0.07):
-            self._behind(rest, rng.choice(["songs", "laughs"]), self._decibels(-22, -6))
+            for start in rng.integers(self._frames, size=rng.integers(1, 7)):
+                call = self._played(source, self._seconds(0.3, 4))
+                self._add(rest, call, self._decibels(-18, 6), start)
+        elif talk and kind < 0.3 + _RUNNING_ON:
+            self._behind(rest, rng.choice(["songs", "laughs", "laughs"]), self._decibels(-20, -4))
+        else:
+            name = "animals" if self._chance(0.72) else "signals"
+            self._behind(rest, name, self._during(0.85) * self._decibels(-18, 2), 3)
 
     def _band(self) -> np.ndarray:
         rng, band = self._rng, np.ones(BANDS, np.float32)
@@ -220,7 +222,7 @@ class SceneMixer:
 
     def _unmuted(self, people: np.ndarray) -> np.ndarray:
         """Editors and noise gates leave digital silence."""
-        if self._chance(0.03):
+        if self._chance(0.015):
             return maximum_filter1d(people, self._rng.integers(1, 20))
         return self._during(0) > 0 if self._chance(0.05) else np.ones(self._frames, bool)
 
@@ -228,21 +230,27 @@ class SceneMixer:
         """The band powers, and (steps, 8) in the order of the detector's outputs."""
         self._frames, kind = frames, self._rng.random()
         turns, behind, wordless, music, notes, rest = (_Part(frames) for _ in range(6))
-        solo = 0.74 <= kind < 0.82
-        if kind < 0.74:
+        solo = 0.8 <= kind < 0.86
+        if kind < 0.8:
             self._conversation(turns, wordless)
         elif solo:
             soloist = self._source("songs" if self._chance(0.6) else "laughs")
             self._add(wordless, self._played(soloist, frames), self._during(0.6))
         people, talk = turns.sounding | wordless.sounding, turns.sounding.sum() > _ENOUGH_TALK
-        if talk and self._chance(0.14):
+        if talk and self._chance(0.09):
             for _ in range(self._rng.integers(1, 3)):
                 self._behind(behind, "words", self._decibels(-30, -9))
-        if not solo and self._chance(0.28):
+        if not solo and self._chance(0.24):
             self._music(music, people)
-        elif not solo and self._chance(0.1):
+        elif not solo and self._chance(0.07):
             self._behind(notes, "notes", self._during(0.75) * self._decibels(-18, 3))
-        self._surroundings(rest, talk, quiet=solo or self._chance(0.25))
+        voice_like = not solo and self._chance(0.35 if music.sounding.any() else 0.75)
+        if voice_like:
+            self._voice_like(rest, talk)
+            if self._chance(0.12):
+                self._voice_like(rest, talk)
+        if not voice_like or self._chance(0.8):
+            self._steady(rest, -14 if solo or self._chance(0.7 if voice_like else 0.35) else 5)
 
         words = self._summed(turns.power, behind.power)
         gain = self._band() * self._unmuted(people)[:, None]
@@ -253,9 +261,10 @@ class SceneMixer:
             whole = self._summed(whole, source)
 
         def label(sounding: np.ndarray, power: np.ndarray) -> np.ndarray:
-            shares = (power * gain / (whole + np.float32(1e-20))).clip(max=1).mean(1)
+            shares = (power * gain / (whole + np.float32(1e-20))).clip(max=1)[:, _LOW].mean(1)
             sounding = _per_step(sounding & gain.any(1)) > 0
-            audible = maximum_filter1d(_per_step(shares), 9) > 0.02
+            # A person who is buried so deep would teach it to suspect one under every noise.
+            audible = maximum_filter1d(_per_step(shares), 9) > _LEAST_AUDIBLE
             return np.where(sounding & ~audible, UNKNOWN, sounding)
 
         powers = [_per_step(source @ _WEIGHTS) + 1e-20 for source in sources]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import relu, silu
+from torch.nn.functional import avg_pool1d, relu, silu
 
 from neuroekf_cli.scene.bands import BANDS, FRAMES_PER_STEP, PLANES
 from neuroekf_cli.scene.live import LIVE_PLANES
@@ -65,21 +65,58 @@ class _Attention(nn.Module):
         return x + self.out(silu(self.inner(torch.cat([own, found], -1))))
 
 
+def _against_the_talk(levels: Tensor, first_guess: Tensor) -> Tensor:
+    """Each step's level over that of the words, and over what lies under the words.
+
+    A laugh is about as loud as the talk, and far louder than what is heard under it. A dog is
+    as loud in the pauses as under the talk. Attention could learn that, but only very slowly.
+    """
+    power = torch.exp(3 * (levels - 1)).mean(-1, keepdim=True)
+    spoken, share = first_guess[..., :1].sigmoid() ** 2, first_guess[..., 4:5].exp()
+    talk = spoken.sum(0, keepdim=True) + 1e-3
+    under = power * (1 - share).clamp(min=1e-4)
+
+    def usual(powers: Tensor, order: float) -> Tensor:
+        """The logarithm of their mean of that order, while someone speaks."""
+        return (
+            torch.log((spoken * (powers + 1e-9) ** order).sum(0, keepdim=True) / talk + 1e-9)
+            / order
+        )
+
+    lasting = avg_pool1d(under.permute(1, 2, 0), 25, 1, 12).permute(2, 0, 1)
+    references = torch.cat([usual(power * share, 1), *(usual(under, p) for p in (0.25, 1, 2))], -1)
+    over = [torch.log(own + 1e-9) - references for own in (under, lasting)]
+    enough = (talk / 20).tanh()
+    return torch.cat([*over, torch.ones_like(power)], -1).clamp(-6, 6) / 2 * enough
+
+
 class Context(nn.Module):
-    """What each step is, given all in view. It takes the front's rows, each with its levels."""
+    """What each step is, given all in view. It takes the front's rows, each with its levels.
+
+    It gives its outputs, and then the first guess that they rest on.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.sound, self.level = nn.Linear(WIDTH, WIDTH), nn.Linear(FRAMES_PER_STEP, WIDTH)
         self.early, self.late = (nn.LSTM(WIDTH, WIDTH // 2, bidirectional=True) for _ in range(2))
-        self.attention = nn.Sequential(_Attention(), _Attention())
+        self.guess = nn.Sequential(
+            nn.Linear(WIDTH, WIDTH // 2), nn.ReLU(), nn.Linear(WIDTH // 2, 8)
+        )
+        self.compare = nn.Sequential(
+            nn.Linear(9, WIDTH // 2), nn.SiLU(), nn.Linear(WIDTH // 2, WIDTH)
+        )
+        self.attention = nn.Sequential(_Attention())
         self.merge, self.decode = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, 8)
 
-    def forward(self, rows: Tensor) -> Tensor:
+    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         x = silu(self.sound(rows[..., :WIDTH]) + self.level(rows[..., WIDTH:]))
-        x = self.attention(x + self.early(normalised(x))[0])
+        x = x + self.early(normalised(x))[0]
+        first_guess = _outputs(self.guess(normalised(x)))
+        compared = _against_the_talk(rows[..., WIDTH:].float(), first_guess.detach())
+        x = self.attention(x + 2 * self.compare(compared))
         x = x + self.late(normalised(x))[0]
-        return _outputs(self.decode(relu(self.merge(x))))
+        return _outputs(self.decode(relu(self.merge(x)))), first_guess
 
 
 class Detector(nn.Module):
@@ -89,7 +126,7 @@ class Detector(nn.Module):
         super().__init__()
         self.front, self.context = Front(), Context()
 
-    def forward(self, features: Tensor, levels: Tensor) -> Tensor:
+    def forward(self, features: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
         return self.context(torch.cat([self.front(features), levels], -1))
 
 
@@ -119,7 +156,7 @@ class LiveDetector(nn.Module):
     def first_state() -> dict[str, Tensor]:
         return {f"{part}{layer}": torch.zeros(1, 1, WIDTH) for layer in range(2) for part in "hc"}
 
-    def forward(self, features: Tensor, *state: Tensor) -> Tensor | tuple[Tensor, ...]:
+    def forward(self, features: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
         planes = (
             features[:, :, :-1].permute(1, 2, 0, 3).contiguous(memory_format=torch.channels_last)
         )
@@ -130,4 +167,4 @@ class LiveDetector(nn.Module):
             x = x + 2 * remembered
             carried += [h, c.clamp(-_FULLEST_CELL, _FULLEST_CELL)]
         outputs = _outputs(self.decode(relu(self.merge(x))))
-        return (outputs, *carried) if state else outputs
+        return (outputs, *carried) if state else (outputs,)

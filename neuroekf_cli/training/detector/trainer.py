@@ -18,7 +18,24 @@ from neuroekf_cli.training.muon import Muon
 
 _BATCH_FRAMES, _LEARNING_RATE, _REPORTS = 8 * LONGEST, 3e-3, 8
 # A recording may be shorter than the detector's view.
-_LENGTHS = (LONGEST, 576, LONGEST, 256, LONGEST, 384, 640, 96, LONGEST, 512, 192, LONGEST, 40)
+_LENGTHS = (
+    LONGEST,
+    576,
+    512,
+    LONGEST,
+    256,
+    640,
+    576,
+    96,
+    LONGEST,
+    512,
+    384,
+    640,
+    576,
+    192,
+    512,
+    40,
+)
 _LEAST_SHARE = float(np.log(1e-3))
 _CLASSES = ("words", "wordless", "turn", "music")
 
@@ -52,7 +69,7 @@ def _loss(outputs: Tensor, labels: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _scores(network: nn.Module, *batch: Tensor) -> dict[str, float]:
-    outputs, labels, scores = network(*batch[:-1]), batch[-1], {}
+    outputs, labels, scores = network(*batch[:-1])[0], batch[-1], {}
     for index, name in enumerate(_CLASSES):
         said, truth = outputs[..., index] > 0, labels[..., index]
         scores[f"{name} missed"] = float((~said[truth == 1]).float().mean())
@@ -80,8 +97,8 @@ def train(
         *inputs, labels = _batch(mixers[0], seen, min(32, _BATCH_FRAMES // frames), frames)
         network.zero_grad()
         with torch.autocast("cpu", enabled=halved):
-            outputs = network(*inputs)
-        _loss(outputs, labels).backward()
+            outputs, *guesses = network(*inputs)
+        (_loss(outputs, labels) + 0.4 * sum(_loss(guess, labels) for guess in guesses)).backward()
         nn.utils.clip_grad_norm_(network.parameters(), 1)
         for optimiser in optimisers:
             share = min(1, step / 50, 1.5 * (1 - step / steps) + 0.01)
