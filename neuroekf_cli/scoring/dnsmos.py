@@ -34,7 +34,7 @@ _CANCELLED = 0.01  # Of the first channel's power.
 
 
 def available() -> bool:
-    return find_spec("speechmos") is not None
+    return all(find_spec(module) for module in ("onnx", "speechmos"))
 
 
 def model_path() -> Path:
@@ -72,31 +72,20 @@ def _part(model: Any, first: Any, last: Any) -> _Graph:
     return _Graph(part.SerializeToString())
 
 
-def _cut(model: Any) -> list[_Graph]:
-    from onnx import TensorProto, helper
+@cache
+def _network() -> list[_Graph]:
+    """Its front, trunk and head."""
+    from onnx import TensorProto, helper, load_from_string
 
+    model = load_from_string(model_path().read_bytes())
     cuts = (helper.make_tensor_value_info(name, TensorProto.FLOAT, [None] * 4) for name in _CUTS)
     ends = [model.graph.input[0], *cuts, model.graph.output[0]]
     return [_part(model, *pair) for pair in pairwise(ends)]
 
 
-@cache
-def _network() -> list[_Graph]:
-    """Its front, trunk and head; or the whole, where it cannot be cut."""
-    content = model_path().read_bytes()
-    if not (find_spec("onnx") and all(name.encode() in content for name in _CUTS)):
-        return [_Graph(content)]
-    import onnx
-
-    return _cut(onnx.load_from_string(content))
-
-
 def _raw_scores(audio: np.ndarray, starts: Sequence[int]) -> Iterator[np.ndarray]:
     """Of the windows at these seconds. Each second passes the trunk once, for all that hold it."""
     windows = (audio[None, start * RATE :][:, :WINDOW] for start in starts)
-    if len(_network()) == 1:
-        yield from (_network()[0](window)[0] for window in windows)
-        return
     front, trunk, head = _network()
     edge = _REACH // 2
     inner = np.empty(0)  # The last window's trunk, but for the ends that saw its zero padding.
