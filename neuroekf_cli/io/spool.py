@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
@@ -35,6 +36,19 @@ class Spool:
                     f"({error.strerror}). It takes 4 bytes a sample. {remedy(error)}"
                 ) from error
         return self
+
+    @property
+    def frames(self) -> int:
+        return os.fstat(self._file.fileno()).st_size // (4 * self._channels)
+
+    def read(self, start: int, end: int) -> np.ndarray:
+        """These frames, with silence for those before the first and past the last."""
+        samples, first = np.zeros((end - start, self._channels)), max(0, start)
+        self._file.seek(4 * self._channels * first)
+        data = self._file.read(4 * self._channels * max(0, end - first))
+        stored = np.frombuffer(data, np.float32).reshape(-1, self._channels)
+        samples[first - start :][: len(stored)] = stored
+        return samples
 
     def __iter__(self) -> Iterator[np.ndarray]:
         """From the start. Several readers may be under way at once."""

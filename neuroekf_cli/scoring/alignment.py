@@ -16,8 +16,9 @@ from neuroekf_cli.dsp.resample import resample_blocks
 from neuroekf_cli.errors import warn
 
 Blocks = Iterable[np.ndarray]
+LONGEST_DELAY_SECONDS = 1
 _BLOCK_SAMPLES = 1 << 18
-_SEARCH_SECONDS, _LONGEST_DELAY_SECONDS = 20, 1
+_SEARCH_SECONDS = 20
 _MOST_SEARCHED = 1 << 20  # Frames.
 _TAPE_BYTES_IN_MEMORY = 32 << 20
 
@@ -76,7 +77,7 @@ def delay_between(early: np.ndarray, late: np.ndarray, rate: int) -> int:
 
     if not (len(early) and len(late)):
         return 0
-    delay = find_delay(early, late, _LONGEST_DELAY_SECONDS * rate) or 0
+    delay = find_delay(early, late, LONGEST_DELAY_SECONDS * rate) or 0
     return delay if agreement(delay) > agreement(0) else 0
 
 

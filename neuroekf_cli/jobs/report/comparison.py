@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,12 @@ from neuroekf_cli.jobs import evaluate
 from neuroekf_cli.jobs.pairing import Trio
 from neuroekf_cli.jobs.report import media
 from neuroekf_cli.jobs.report.companions import Companions
-from neuroekf_cli.jobs.report.removal import Removal
+from neuroekf_cli.jobs.report.cut_search import find_cuts
+from neuroekf_cli.jobs.report.page import counted
+from neuroekf_cli.jobs.report.removal import Finding, Removal
 from neuroekf_cli.scoring.alignment import Recording, delay_between, openings, side_by_side
 from neuroekf_cli.scoring.moments import MomentFinder
+from neuroekf_cli.scoring.timeline import Span
 
 _ORDER = ("noisy", "enhanced", "removed", "clean")
 _SEARCH_SECONDS = 20
@@ -40,36 +44,55 @@ def _aligned(versions: dict[str, Recording]) -> dict[str, Recording]:
     return aligned
 
 
-def _gain_note(least: float, most: float) -> list[str]:
-    steady = most - least < 2 * _LEAST_GAIN_DB
-    if steady and abs(least + most) / 2 < _LEAST_GAIN_DB:
-        return []
-    change = f"{(least + most) / 2:+.0f}" if steady else f"{least:+z.0f} to {most:+z.0f}"
-    return [f"The voice's level was changed by {change} dB. Removed leaves that change out."]
+def _level_notes(finding: Finding) -> Iterator[str]:
+    for sound, (least, most) in finding.gains_db.items():
+        if most - least >= 2 * _LEAST_GAIN_DB:
+            change = f"{least:+z.0f} to {most:+z.0f}"
+        elif abs(least + most) / 2 >= _LEAST_GAIN_DB:
+            change = f"{(least + most) / 2:+.0f}"
+        else:
+            continue
+        yield f"The {sound}'s level was changed by {change} dB. Removed leaves that change out."
+
+
+def _cut_note(cuts: Sequence[Span]) -> str:
+    seconds = sum(end - start for start, end in cuts)
+    return (
+        f"The enhanced version lacks {seconds:.1f} s, cut out in {counted(len(cuts), 'place')}. "
+        "Its player skips them, so the versions stay in step."
+    )
 
 
 def review(companions: Companions, number: int, trio: Trio) -> dict[str, Any]:
     """As a `Recorder` gives it, with `moments` and `notes` besides."""
     given = {role: evaluate.recording(source) for role, source in trio.versions.items()}
     highest = max(version.rate or 0 for version in given.values())
-    versions = _aligned({role: media.playable(each, highest) for role, each in given.items()})
+    versions = {role: media.playable(each, highest) for role, each in given.items()}
+    enhanced, cuts, notes = versions["enhanced"], [], []
+    if whole := versions.get("noisy") or versions.get("clean"):
+        cuts = find_cuts(whole, enhanced, companions.folder)
+    if cuts:
+        notes.append(_cut_note(cuts))
+    versions = _aligned(versions | {"enhanced": media.uncut(enhanced, cuts)})
     original = versions.get("noisy", versions["enhanced"])
     assert original.rate
-    scene, moments, notes = media.scene_of(original), None, []
+    scene, moments = media.scene_of(original), None
     if "noisy" in versions:
         spool = Spool(original.channels, companions.folder)
-        removal = Removal(original, versions["enhanced"], scene)
-        doubt, gains_db = removal.subtract(lambda block: spool.extend([block]))
-        if doubt:
-            notes = [f"What was removed cannot be told, so it has no player: {doubt}."]
+        removal = Removal(original, versions["enhanced"], scene, cuts)
+        finding = removal.subtract(lambda block: spool.extend([block]))
+        if finding.doubt:
+            notes.append(f"What was removed cannot be told, so it has no player: {finding.doubt}.")
         else:
             versions["removed"] = original._replace(blocks=spool.__iter__)
             finder = MomentFinder(original.rate, scene)
             for before, removed in side_by_side(original.blocks(), spool, original.channels):
                 finder.add(before, before - removed)
-            moments, notes = finder.moments(), _gain_note(*gains_db)
+            moments = finder.moments()
+            notes += _level_notes(finding)
+    versions["enhanced"] = enhanced  # It is played as it is, with its cuts.
     ordered = {role: versions[role] for role in _ORDER if role in versions}
     described = scene.describe(len(scene) * scene.step_seconds)
-    stored = media.store(companions, number, ordered, described)
+    stored = media.store(companions, number, ordered, described, cuts)
     found = {"scene": described, "moments": moments, "notes": notes}
-    return {**stored, "offset": 0.0, "cuts": [], **found}
+    return {**stored, "offset": 0.0, "cuts": cuts, **found}

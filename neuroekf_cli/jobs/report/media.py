@@ -60,21 +60,29 @@ def scene_of(recording: Recording) -> Timeline:
     return analysis.timeline
 
 
-def _uncut(recording: Recording, cuts: Spans) -> Iterator[np.ndarray]:
-    """With silence in the place of each cut, so that its picture lines up with the others."""
+def uncut(recording: Recording, cuts: Spans) -> Recording:
+    """With silence in the place of each cut, so that it lines up with the other versions."""
     assert recording.rate
-    rate, position = recording.rate, 0
-    ahead = [(round(start * rate), round(end * rate)) for start, end in reversed(cuts)]
-    for block in recording.blocks():
-        while ahead and ahead[-1][0] < position + len(block):
-            start, end = ahead.pop()
-            head, block = np.split(block, [max(0, start - position)])
-            yield head
-            for at in range(start, end, rate):
-                yield np.zeros((min(rate, end - at), recording.channels))
-            position = end
-        position += len(block)
-        yield block
+    rate = recording.rate
+
+    def silence(start: int, end: int) -> Iterator[np.ndarray]:
+        for at in range(start, end, rate):
+            yield np.zeros((min(rate, end - at), recording.channels))
+
+    def blocks() -> Iterator[np.ndarray]:
+        ahead = [(round(start * rate), round(end * rate)) for start, end in reversed(cuts)]
+        position = 0
+        for block in recording.blocks():
+            while ahead and ahead[-1][0] <= position + len(block):
+                start, end = ahead.pop()
+                head, block = np.split(block, [max(0, start - position)])
+                yield head
+                yield from silence(start, end)
+                position = end
+            position += len(block)
+            yield block
+
+    return recording._replace(blocks=lambda: filter(len, blocks()))
 
 
 def _survey(
@@ -88,7 +96,7 @@ def _survey(
     view = Overview(recording.rate, recording.channels)
     meter = LoudnessMeter(recording.rate, recording.channels)
     edges, done = np.ravel(spoken if len(spoken) else (0, np.inf)) * recording.rate, 0
-    for block in filter(len, _uncut(recording, cuts)):
+    for block in uncut(recording, cuts).blocks():
         view.add(block)
         inside = np.searchsorted(edges, np.arange(done, done + len(block)), "right") % 2 == 1
         meter.add(block[inside])
@@ -100,8 +108,9 @@ def _survey(
     lift = 20 * np.log10(_UNGATED_PEAK / (picture.peaks.max() or 1))
     if (loudness := meter.loudness(lift)) is None:
         return picture, None
-    # A browser plays one channel on both sides, which makes it 3 dB louder.
-    return picture, float(loudness - lift + 3.01 * (recording.channels == 1))
+    if recording.channels == 1:
+        loudness += 3.01  # A browser plays it on both sides.
+    return picture, float(loudness - lift)
 
 
 def _volumes(known: Mapping[str, float], matched: bool) -> dict[str, float]:
