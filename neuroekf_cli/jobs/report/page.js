@@ -26,15 +26,23 @@ class Version {
     try { return decodeURIComponent(this.source); } catch { return this.source; }
   }
 
-  get time() {
-    let time = this.audio.currentTime;
+  originalTime(own) {
+    let time = own;
     for (const [start, end] of this.cuts) if (time >= start) time += end - start;
     return time;
   }
 
-  set time(time) {
+  ownTime(time) {
     const cut = ([start, end]) => Math.max(0, Math.min(time, end) - start);
-    this.audio.currentTime = time - this.cuts.reduce((sum, each) => sum + cut(each), 0);
+    return time - this.cuts.reduce((sum, each) => sum + cut(each), 0);
+  }
+
+  get time() {
+    return this.originalTime(this.audio.currentTime);
+  }
+
+  set time(time) {
+    this.audio.currentTime = this.ownTime(time);
   }
 
   // A browser cannot seek in what a server sends without ranges, so that is fetched whole.
@@ -152,8 +160,11 @@ function setUpPlayer(section) {
 
   const toggle = () => playing ? stop() : play();
 
+  // A version that plays moves by its own time. Else a step back into a cut would return to its end.
+  const jump = by => () => seek(playing ? version.originalTime(version.ownTime(now()) + by) : now() + by);
+
   function actionFor({key, target}) {
-    const step = length < 60 ? 1 : 5, jump = by => () => seek(now() + by);
+    const step = length < 60 ? 1 : 5;
     return {
       " ": toggle, ArrowLeft: jump(-step), ArrowRight: jump(step),
       ...(target === timeline && {
