@@ -83,8 +83,11 @@ def chromium(environment=None):
     options.binary_location = shutil.which("chromium") or ""
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
     flags += " disable-component-update disable-sync window-size=1200,900"
-    flags += " mute-audio" * (environment is None)
-    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+    if environment is None:
+        flags += " mute-audio"
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags += " no-sandbox"
+    for flag in flags.split():
         options.add_argument(f"--{flag}")
     service = webdriver.ChromeService(shutil.which("chromedriver"), env=environment)
     with webdriver.Chrome(options, service) as chrome:

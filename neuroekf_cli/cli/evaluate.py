@@ -33,7 +33,9 @@ def _absences(files: list[dict[str, Any]], keys: list[str]) -> list[str]:
     lines = []
     for reason, counts in affected.items():
         most = max(counts.values())
-        some = f" for {output.counted(most, 'file')}, left out of the mean" * (most < len(files))
+        some = ""
+        if most < len(files):
+            some = f" for {output.counted(most, 'file')}, left out of the mean"
         lines.append(f"No {', '.join(counts)}{some}: {reason}")
     return lines
 
@@ -45,7 +47,9 @@ def _lines(result: dict[str, Any]) -> list[str]:
     lines: list[str] = []
     for group in (AGAINST_CLEAN, ALONE, LEVELS):
         if keys := [key for key in group if mean.get(key) is not None]:
-            lines += [""] * bool(lines) + _table(result, keys)
+            if lines:
+                lines.append("")
+            lines += _table(result, keys)
     for file in files:
         for key, whose in (("delay", ""), ("delay_noisy", "the noisy version of ")):
             if delay := file.get(key):

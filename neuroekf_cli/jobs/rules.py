@@ -27,13 +27,20 @@ class Rule(NamedTuple):
     bound: float
 
     @classmethod
-    def parse(cls, flag: str, text: str, keys: Sequence[str], with_dnsmos: bool) -> Rule:
+    def of(cls, text: str) -> Rule:
+        """From text that is known to be a rule, such as one in a result."""
         match = _RULE.fullmatch(text.translate(_AS_TYPESET))
-        if not match:
+        assert match
+        return cls(match[1], match[2], float(match[3]))
+
+    @classmethod
+    def parse(cls, flag: str, text: str, keys: Sequence[str], with_dnsmos: bool) -> Rule:
+        if not _RULE.fullmatch(text.translate(_AS_TYPESET)):
             raise SettingError(
                 f"{flag} {text!r} will not do. Write it like 'si_sdr>=12', in quotes."
             )
-        key = match[1]
+        rule = cls.of(text)
+        key = rule.key
         if key not in keys:
             raise SettingError(f"{flag}: these files give no {key}. They give: {', '.join(keys)}.")
         if key.startswith("pesq") and not metrics.has_pesq():
@@ -42,7 +49,7 @@ class Rule(NamedTuple):
             raise SettingError(f"{flag} asks for {key}, and --no-dnsmos leaves it out. Drop one.")
         if key.startswith("dnsmos") and not dnsmos.available():
             raise NeuroEKFError(missing_extra("mos", "DNSMOS"))
-        return cls(key, match[2], float(match[3]))
+        return rule
 
     def __str__(self) -> str:
         return f"{self.key}{self.comparison}{self.bound:.15g}"

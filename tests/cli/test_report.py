@@ -15,11 +15,11 @@ from neuroekf_cli.jobs.report.recorder import Recorder
 from tests import sound_server
 from tests.cli.test_evaluate import HOSTILE, folders  # noqa: F401
 from tests.media import decoded, ffmpeg
-from tests.pages import PLAYING, chromium, plain_server, press, record, until
+from tests.pages import PLAYING, chromium, plain_server, press, record, until, words
 from tests.support import needs_ffmpeg, sample, white
 
 REPORT = "evaluate --no-dnsmos --report"
-END, RIGHT = "\ue010", "\ue014"
+END, LEFT, RIGHT = "\ue010", "\ue012", "\ue014"
 
 
 @pytest.fixture(scope="module")
@@ -148,11 +148,74 @@ def test_the_keys_work_wherever_the_focus_is(browser, shortened):
     click(browser, "button[data-version=removed]")
     press(browser, " ")
     until(browser, "audio.paused && one('.play').textContent == 'Play'")
-    browser.find_element("css selector", ".timeline").send_keys(END, "\ue012 ")  # A second back.
+    browser.find_element("css selector", ".timeline").send_keys(END, LEFT, " ")  # A second back.
     until(browser, "at == 40 && one('.play').textContent == 'Play'")
     press(browser, "1")
     click(browser, ".play")
     until(browser, "!audio.paused && at > 0 && at < 20")
+
+
+def test_the_left_key_passes_a_cut_while_the_shortened_version_plays(browser, shortened):
+    browser.get(f"{shortened.as_uri()}#file-0@20.7")
+    browser.execute_script(f"{PLAYING}.defaultPlaybackRate = 0.0625")  # So it stays near the cut.
+    press(browser, " ")
+    until(browser, "!audio.paused && audio.played.length && at >= 20.2")
+    press(browser, LEFT)
+    until(browser, "!audio.paused && at > 9 && at < 10 && audio.currentTime < 10")
+    press(browser, RIGHT)
+    until(browser, "!audio.paused && at > 20 && audio.currentTime < 11")
+
+
+def test_a_moment_plays_in_step_after_another_tools_cut(cli, browser):
+    speech = np.r_[sample("clean", 8000), np.zeros(20 * 8000), sample("clean", 8000)[::-1]]
+    sf.write("n.wav", speech + white(speech, 0.002), 8000)
+    sf.write("e.wav", np.delete(speech, slice(8 * 8000, 24 * 8000)), 8000)
+    cli(REPORT, "r.html", "--noisy", "n.wav", "--enhanced", "e.wav")
+    browser.get(f"{Path('r.html').resolve().as_uri()}#file-0@27.5")
+    press(browser, " ")
+    until(browser, "audio.played.length && Math.abs(audio.played.start(0) - 11) < 0.02")
+
+
+def test_a_folders_table_leads_with_what_needs_a_look_and_fits_a_laptop(cli, browser):
+    speech = sample("clean")
+    lost = speech.copy()
+    lost[16000:40000] = 0
+    versions = {"fine": speech, "lost": lost, "quiet": speech / 10, "short": speech[:40000]}
+    for folder in "ne":
+        os.mkdir(folder)
+    for name, samples in versions.items():
+        file = f"2024-03-18_interview_second_take_{name}.wav"
+        sf.write(f"n/{file}", (speech + white(speech, 0.002))[: len(samples)], 16000)
+        sf.write(f"e/{file}", samples, 16000)
+    rules = "--keep seconds>3 --require speech_level_gain>-12 --require true_peak<0"
+    cli(f"{REPORT} r.html --noisy n --enhanced e {rules}")
+    assert words("r.html").startswith("Every requirement is met by the mean; 3 of 4 files kept")
+
+    laptop = {"width": 1280, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", laptop)
+    browser.get(Path("r.html").resolve().as_uri())
+    names, verdicts, headings = (
+        [element.text for element in browser.find_elements("css selector", selector)]
+        for selector in ("tbody th", "tbody .verdict", "h2")
+    )
+    lines, right = browser.execute_script(
+        """const range = document.createRange();
+        range.selectNodeContents(document.querySelector("tbody a"));
+        const heading = key => document.querySelector(`[data-key=${key}]`);
+        const edge = key => heading(key).getBoundingClientRect().right;
+        return [range.getClientRects().length, Math.max(...arguments[0].map(edge))]""",
+        ["seconds", "speech_level", "true_peak"],
+    )
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert [name.rpartition("_")[2] for name in names] == ["short", "quiet", "lost", "fine"]
+    assert headings == [f"e/{name}.wav" for name in names]
+    assert verdicts == [
+        "missed seconds>3",
+        "kept\nmisses the required speech_level_gain>-12",
+        "kept\nmay have lost a voice",
+        "kept",
+    ]
+    assert lines == 1 and right < 1264
 
 
 def test_a_shortened_version_stays_in_step_under_a_server_without_ranges(browser, shortened):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,7 +12,8 @@ from neuroekf_cli.jobs.report import comparison, page, scores
 from neuroekf_cli.jobs.report.companions import Companions
 from neuroekf_cli.jobs.report.media import MOST_PLAYERS
 from neuroekf_cli.jobs.report.player import Entry
-from neuroekf_cli.jobs.report.scores import Scores
+from neuroekf_cli.jobs.report.scores import Row, Scores
+from neuroekf_cli.jobs.rules import Rule
 from neuroekf_cli.scoring.catalogue import SCORES
 
 # The scores that say most about the whole, in that order, and their names in a sentence.
@@ -28,11 +28,11 @@ _TELLING = {
 
 def _figure(rule: str, figures: Scores) -> str:
     """What the rule's score came to, with enough digits to show why it misses."""
-    key, bound = re.split("[<>=]=?", rule)
+    key, _, bound = Rule.of(rule)
     if (value := figures[key]) is None:
         return f"{key} could not be had"
     shown = scores.as_ruled(key).show(value)
-    return f"{key} is {f'{value:.6g}' if abs(float(shown) - float(bound)) < 1e-9 else shown}"
+    return f"{key} is {f'{value:.6g}' if abs(float(shown) - bound) < 1e-9 else shown}"
 
 
 def _quality(result: Scores) -> str:
@@ -43,9 +43,10 @@ def _quality(result: Scores) -> str:
         return "No score of quality could be had." if scored else "Nothing could be scored."
 
     def shown(key: str, suffix: str = "") -> str:
-        return SCORES[key].show(mean[key + suffix]) + " dB" * (SCORES[key].unit == "dB")
+        figure = SCORES[key].show(mean[key + suffix])
+        return f"{figure} dB" if SCORES[key].unit == "dB" else figure
 
-    lead = "on average, " * many
+    lead = "on average, " if many else ""
     if not (
         merits := {k: scores.merit(mean, k) for k in keys if mean.get(f"{k}_gain") is not None}
     ):
@@ -62,40 +63,60 @@ def _quality(result: Scores) -> str:
     return page.sentence(f"{lead}the enhanced version scores {words}: {figures}")
 
 
-def _verdict(result: Scores, entries: Sequence[Entry]) -> str:
+def _verdict(result: Scores, rows: Sequence[Row]) -> str:
     files, mean = result["files"], result["mean"]
     missed = [gate["requirement"] for gate in result["requirements"] if not gate["passed"]]
     unread = sum(bool(file["error"]) for file in files)
-    doubted = sum(any(m["voice_like"] for m in entry.moments or ()) for entry in entries)
+    doubted = sum(row.lost_voice for row in rows)
     clauses = [f"the requirement {r} is missed (the mean {_figure(r, mean)})" for r in missed]
-    clauses += ["every requirement is met"] * bool(result["requirements"] and not missed)
+    if result["requirements"] and not missed:
+        whose = " by the mean" if any(row.unmet for row in rows) else ""
+        clauses.append(f"every requirement is met{whose}")
     if result["keep"]:
         clauses.append(f"{result['kept']} of {page.counted(len(files), 'file')} kept")
-    clauses += [f"{page.counted(unread, 'file')} could not be read"] * bool(unread)
+    if unread:
+        clauses.append(f"{page.counted(unread, 'file')} could not be read")
     if doubted:
-        where = f" in {page.counted(doubted, 'file')}" * (len(files) > 1)
+        where = f" in {page.counted(doubted, 'file')}" if len(files) > 1 else ""
         clauses.append(f"something like a voice was removed{where}, so listen to Removed")
-    sentences = [page.sentence("; ".join(clauses))] * bool(clauses) + [_quality(result)]
+    sentences = [_quality(result)]
+    if clauses:
+        sentences.insert(0, page.sentence("; ".join(clauses)))
     worse = any(scores.merit(mean, key) < 0 for key in _TELLING)
     return page.verdict(sentences, bool(missed or unread or doubted or worse or not result["kept"]))
 
 
 def _notes(result: Scores, audible: int) -> str:
     many, gains = len(result["files"]) > 1, any(key.endswith("_gain") for key in result["mean"])
-    notes = ["Small figures are the change from the original."] * gains
-    notes += ["Choose a heading to sort."] * many
-    notes += [f"{MOST_PLAYERS} files have players, those not kept first."] * (
-        audible > MOST_PLAYERS
-    )
-    notes += ['<button id="by-gain" aria-pressed="false">Sort by the change</button>'] * (
-        many and gains
-    )
+    notes = []
+    if gains:
+        notes.append("Small figures are the change from the original.")
+    if many:
+        notes.append("Choose a heading to sort.")
+    if audible > MOST_PLAYERS:
+        notes.append(f"{MOST_PLAYERS} files have players, first those that miss a rule.")
+        if gains:
+            notes.append("Only they were searched for a lost voice.")
+    if many and gains:
+        notes.append('<button id="by-gain" aria-pressed="false">Sort by the change</button>')
     return f'<p class="aside">{" ".join(notes)}</p>'
 
 
-def _entry(companions: Companions, number: int, trio: Trio, file: Scores) -> Entry:
+def _rows(result: Scores) -> list[Row]:
+    """In the order of their ranks."""
+    gates = [Rule.of(gate["requirement"]) for gate in result["requirements"]]
+    rows = []
+    for number, file in enumerate(result["files"], 1):
+        unmet = [] if file["error"] else [str(gate) for gate in gates if not gate.holds(file)]
+        rows.append(Row(number, file, unmet))
+    return sorted(rows, key=lambda row: row.rank)
+
+
+def _entry(companions: Companions, row: Row, trio: Trio) -> Entry:
+    number, file = row.number, row.file
     review = comparison.review(companions, number, trio)
     reasons = [f"Dropped by {rule}: {_figure(rule, file)}." for rule in file["missed"]]
+    reasons += [f"It misses the required {rule}: {_figure(rule, file)}." for rule in row.unmet]
     return Entry(
         number,
         file["enhanced"],
@@ -110,24 +131,31 @@ def _entry(companions: Companions, number: int, trio: Trio, file: Scores) -> Ent
 
 def write(path: Path, trios: Sequence[Trio], result: Scores, show: bool = False) -> None:
     """Within `companions.reserved`."""
-    files, companions, entries = result["files"], Companions(path), []
-    keys = [key for key in SCORES if result["mean"].get(key) is not None]
+    rows, companions, entries = _rows(result), Companions(path), {}
     audible = [
-        i
-        for i, trio in enumerate(trios)
-        if not (files[i]["error"] or any(source.is_text for source in trio.versions.values()))
+        row
+        for row in rows
+        if not row.file["error"]
+        and not any(source.is_text for source in trios[row.number - 1].versions.values())
     ]
-    played = sorted(sorted(audible, key=lambda i: files[i]["kept"])[:MOST_PLAYERS])
+    played = audible[:MOST_PLAYERS]
     # Scoring has given the warnings.
     with progress.bar(len(played), "player", show) as advance, warnings_to(lambda _: None):
-        for i in played:
-            entries.append(_entry(companions, i + 1, trios[i], files[i]))
+        for row in played:
+            entries[row.number] = _entry(companions, row, trios[row.number - 1])
             advance(1)
+    doubted = {
+        number
+        for number, entry in entries.items()
+        if any(moment["voice_like"] for moment in entry.moments or ())
+    }
+    rows = [row._replace(lost_voice=row.number in doubted) for row in rows]
+    rows.sort(key=lambda row: row.rank)
     top = (
-        _verdict(result, entries),
-        scores.table(result, keys, {entry.number for entry in entries}),
+        _verdict(result, rows),
+        scores.table(result, rows, entries),
         _notes(result, len(audible)),
-        page.alerts(file["error"] for file in files if file["error"]),
-        scores.meanings(files, keys),
+        page.alerts(file["error"] for file in result["files"] if file["error"]),
+        scores.meanings(result),
     )
-    page.write(path, "".join(top), entries)
+    page.write(path, "".join(top), [entries[row.number] for row in rows if row.number in entries])

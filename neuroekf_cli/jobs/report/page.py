@@ -14,7 +14,7 @@ from neuroekf_cli.plots.speech import RANGE_DB
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def sentence(words: str) -> str:
@@ -22,7 +22,8 @@ def sentence(words: str) -> str:
 
 
 def verdict(sentences: Iterable[str], troubled: bool) -> str:
-    return f'<p class="summary{" troubled" * troubled}">{escape(" ".join(sentences))}</p>'
+    style = "summary troubled" if troubled else "summary"
+    return f'<p class="{style}">{escape(" ".join(sentences))}</p>'
 
 
 def change(shown: str, merit: int) -> str:
@@ -36,7 +37,9 @@ def heading(label: str, detail: str = "", attributes: str = "") -> str:
 
 
 def row(number: int, name: str, played: bool, cells: str) -> str:
-    label = f'<a href="#{player.anchor(number)}">{escape(name)}</a>' if played else escape(name)
+    label = f"<span>{escape(name)}</span>"
+    if played:
+        label = f'<a href="#{player.anchor(number)}">{escape(name)}</a>'
     return f'<tr><th scope="row">{label}</th>{cells}</tr>'
 
 
@@ -66,7 +69,9 @@ def write(path: Path, top: str, entries: Sequence[player.Entry]) -> None:
     )
     with atomic.writing(path) as partial:
         with partial.open("w", encoding="utf-8", errors="replace") as page:
-            page.write(opening + top + keys * bool(entries))
+            page.write(opening + top)
+            if entries:
+                page.write(keys)
             page.writelines(player.section(entry, companions) for entry in entries)
             page.write(closing)
         companions.publish()

@@ -106,13 +106,16 @@ def _timeline(entry: Entry, labels: Mapping[str, str], seconds: float, files: Co
     )
 
 
+def _moment(anchor: str, moment: Moment) -> str:
+    start = moment["start"]
+    words = f"{moment['end'] - start:.1f} s at {moment['removed_db']:z.0f} dBFS"
+    if moment["voice_like"]:
+        words += " <strong>like a voice</strong>"
+    return f'<li><a href="#{anchor}@{start}" data-time="{start}">{clock(start)}</a> {words}</li>'
+
+
 def _moments(anchor: str, moments: Sequence[Moment]) -> str:
-    items = "".join(
-        f'<li><a href="#{anchor}@{m["start"]}" data-time="{m["start"]}">{clock(m["start"])}</a>'
-        f" {m['end'] - m['start']:.1f} s at {m['removed_db']:z.0f} dBFS"
-        f"{' <strong>like a voice</strong>' * m['voice_like']}</li>"
-        for m in moments
-    )
+    items = "".join(_moment(anchor, moment) for moment in moments)
     listing = (
         f'<ol class="moments">{items}</ol>' if items else "<p>Nothing audible was removed.</p>"
     )
@@ -141,11 +144,10 @@ def section(entry: Entry, files: Companions) -> str:
         for role, track in tracks.items()
         if role != "removed" and track["volume"] < 0.99
     )
-    match = '<button class="match" aria-pressed="true">Match loudness</button>' * bool(lowered)
-    notes = [
-        *entry.notes,
-        *[f"To match the voice's loudness, the player turns down {lowered}."] * bool(lowered),
-    ]
+    match, notes = "", list(entry.notes)
+    if lowered:
+        match = '<button class="match" aria-pressed="true">Match loudness</button>'
+        notes.append(f"To match the voice's loudness, the player turns down {lowered}.")
     return (
         f'<section id="{anchor(entry.number)}" data-offset="{offset}" tabindex="-1">'
         f"<h2>{escape(entry.name)}</h2>"
