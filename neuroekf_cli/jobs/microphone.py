@@ -19,6 +19,7 @@ from typing import IO
 import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError, SettingError
+from neuroekf_cli.io.audio import pcm
 from neuroekf_cli.stages.assembly import RunConditions, assemble
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.protocol import Format
@@ -27,6 +28,7 @@ from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.warm_up import warm_up
 
 RATE, NAME, _SINK = 48000, "neuroekf", "neuroekf_feed"
+_MONITOR = ".monitor"  # Both servers so name the source that repeats what a sink plays.
 _SAMPLE_BYTES = 4
 _PLAYER_MS, _RECORDER_MS = 20, 5  # With less in the player, a busy machine leaves gaps.
 _BACKLOG_BYTES = 8192  # The player's pipe holds 43 ms, so no more than that can pile up.
@@ -62,6 +64,13 @@ def _real_microphone(given: str | None) -> str:
             "The microphone exists already. Stop the other run, or add --remove if that was killed."
         )
     source = given or _pactl("info").partition("Default Source: ")[2].partition("\n")[0]
+    if not given and source.endswith(_MONITOR):
+        real = ", ".join(name for name in known if not name.endswith(_MONITOR))
+        way_out = f"Give --source one of: {real}" if real else "Plug a microphone in"
+        raise NeuroEKFError(
+            f"The default source, {source}, is no microphone, but what the loudspeakers play. "
+            f"{way_out}."
+        )
     if source not in known:
         way_out = f"Give --source one of: {', '.join(known)}" if known else "Plug a microphone in"
         raise NeuroEKFError(f"There is no source '{source}'. {way_out}.")
@@ -144,7 +153,8 @@ def _relay(
         samples = np.frombuffer(data, "<f4", len(data) // _SAMPLE_BYTES)
         rest = data[samples.nbytes :]
         block = np.nan_to_num(samples.astype(float), posinf=0, neginf=0)[:, None]
-        ready = chain.process(block).astype("<f4").tobytes()[-_BACKLOG_BYTES:]
+        pcm.require_finite(denoised := chain.process(block))
+        ready = denoised.astype("<f4").tobytes()[-_BACKLOG_BYTES:]
         for at in range(0, len(ready), _WHOLE_BYTES):
             played.write(ready[at : at + _WHOLE_BYTES])  # A full pipe takes nothing.
 

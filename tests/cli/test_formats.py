@@ -12,8 +12,11 @@ import soundfile as sf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neuroekf_cli
+from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io.audio import wav_writer
+from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, choose_encoding
 from neuroekf_cli.io.audio.reader import read_audio
+from neuroekf_cli.io.audio.writer import create_audio
 from tests.media import ffmpeg, probe
 from tests.support import SAMPLES, SHARED, needs_ffmpeg, needs_shared, posix, sample
 
@@ -275,3 +278,18 @@ def test_a_name_that_is_not_utf8(cli):
     sf.write(os.fsencode(name), sample("noisy"), 16000)
     record = cli.json("enhance --method lsa --plot p.png", name)["files"][0]
     assert sf.info(os.fsencode(record["output"])).frames == len(sample("noisy"))
+
+
+@pytest.mark.parametrize("bad", [np.nan, -np.inf, 1e39])
+@pytest.mark.parametrize("kind", ["wav", "flac", "ogg", "mp3", "m4a"])
+@pytest.mark.parametrize("piped", [False, True])
+def test_no_writer_takes_a_sample_that_is_not_finite(tmp_path, capsysbinary, piped, kind, bad):
+    info, path = AudioInfo(16000, 1), PIPE if piped else tmp_path / f"a.{kind}"
+    target, block = choose_encoding(info, kind, rate=48000), sample("noisy")[:, None].copy()
+    block[-1] = bad
+    with (
+        pytest.raises(NeuroEKFError, match="NaN or infinite"),
+        create_audio(path, info, target) as write,
+    ):
+        write(block)
+    assert not capsysbinary.readouterr().out and not list(tmp_path.iterdir())

@@ -117,6 +117,20 @@ def test_the_virtual_microphone_refuses_and_clears_up(server):
     assert server.pactl("list", "short", "modules") == modules
 
 
+def test_a_default_source_that_repeats_the_loudspeakers_is_refused(server):
+    def refusal():
+        server.pactl("set-default-source", "room.monitor")
+        script = server.start(*sound_server.MICROPHONE, stderr=subprocess.PIPE, text=True)
+        (line,) = script.communicate(timeout=120)[1].splitlines()
+        assert script.returncode == 1 and "what the loudspeakers play" in line
+        return line
+
+    assert refusal().endswith("Plug a microphone in.")
+    server.pactl("load-module", "module-remap-source", "source_name=usb", "master=ear.monitor")
+    sound_server.wait_for(lambda: "\tusb\t" in server.pactl("list", "short", "sources"), "usb")
+    assert refusal().endswith("Give --source one of: usb.")
+
+
 def test_the_virtual_microphone_ends_when_the_real_one_is_unplugged(server):
     modules = server.pactl("list", "short", "modules")
     plug = server.pactl("load-module", "module-null-sink", "sink_name=usb", "norewinds=1").strip()

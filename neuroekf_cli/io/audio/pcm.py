@@ -10,6 +10,8 @@ from typing import IO
 import numpy as np
 import soundfile as sf
 
+from neuroekf_cli.errors import NeuroEKFError
+
 # Bytes in a sample, for the encodings in which each sample stands alone.
 WIDTHS = {"PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 WIDTHS |= {"ULAW": 1, "ALAW": 1}
@@ -75,6 +77,15 @@ def blocks(
         rest = data[whole:]
         if whole:
             yield decode(data[:whole], subtype, channels, order)
+
+
+def require_finite(samples: np.ndarray) -> None:
+    """Also in single precision. An encoder would make clicks or silence of the others."""
+    if not np.abs(samples).max(initial=0) <= np.finfo(np.float32).max:
+        raise NeuroEKFError(
+            "the processing gave samples that are NaN or infinite, so they were not written. "
+            "Try again with fewer stages or another method, and report this as a fault."
+        )
 
 
 def quantise(samples: np.ndarray, subtype: str) -> tuple[np.ndarray, int]:

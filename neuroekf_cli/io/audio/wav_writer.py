@@ -50,8 +50,8 @@ class WavWriter:
         self._bytes, self._tail = 0, b""
         expected = (source.frames or 2**62) * self._frame_bytes * encoding.rate / source.rate
         self._reserve = seekable and (encoding.container == "RF64" or expected > RIFF_LIMIT / 2)
-        if encoding.container != "RAW":
-            stream.write(self._header(final=False))
+        # It goes with the first samples, so that a run that fails before them sends nothing.
+        self._opening = b"" if encoding.container == "RAW" else self._header(final=False)
 
     def _format_chunk(self, source: AudioInfo) -> bytes:
         tag, rate, size = _TAGS[self._encoding.subtype], self._encoding.rate, self._frame_bytes
@@ -79,13 +79,21 @@ class WavWriter:
         opening = struct.pack("<4sI4s", b"RF64" if long else b"RIFF", sizes[0], b"WAVE")
         return opening + middle + struct.pack("<4sI", b"data", sizes[1])
 
+    def _open(self) -> None:
+        self._stream.write(self._opening)
+        self._opening = b""
+
     def write(self, quantised: np.ndarray) -> None:
+        if not len(quantised):
+            return
+        self._open()
         self._bytes += self._stream.write(pcm.encode(quantised, self._encoding.subtype))
         if not self._seekable:
             self._stream.flush()
 
     def finish(self, chunks: Iterable[Chunk]) -> None:
         """`chunks` replace those given at first. If their size differs, they follow the audio."""
+        self._open()
         if self._seekable and self._encoding.container != "RAW":
             final, self._tail = pack(chunks), b"\0" * (self._bytes % 2)
             if len(final) != len(self._chunks):

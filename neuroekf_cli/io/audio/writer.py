@@ -143,6 +143,8 @@ def create_audio(
 
     def write(block: np.ndarray, last: bool = False) -> None:
         nonlocal frames, clipped
+        with _blamed(path):
+            pcm.require_finite(block)
         if resampler:
             block = resampler.resample_chunk(np.ascontiguousarray(block, float), last)
         quantised, count = pcm.quantise(block, target.subtype)
@@ -183,6 +185,7 @@ def as_decoded(
             with _blamed(folder), warnings_to(lambda _: None):  # `create_audio` gives them.
                 sink = _open_file(stack, path, path, edit, [], alone=True)
             for block in blocks:
+                pcm.require_finite(block)
                 with _blamed(folder):
                     sink(pcm.quantise(block, target.subtype)[0])
         with open_audio(path, raw, range(1, len(target.track_channels) + 1)) as reader:
