@@ -36,6 +36,19 @@ def decoded(path, channels=1, track=0):
     return samples.reshape(-1, channels)
 
 
+def frames(path):
+    """A checksum of each picture that is shown."""
+    listed = ffmpeg(f"-i {path} -map 0:v -fps_mode passthrough -f framemd5 -").decode()
+    return [line.split()[-1] for line in listed.splitlines() if not line.startswith("#")]
+
+
+def amr(types, extension="amr"):
+    """A faint AMR or AMR-WB file with a frame of each given type, 20 ms long."""
+    sizes = {0: 12, 8: 5, 15: 0} if extension == "amr" else {0: 17, 9: 5, 15: 0}
+    opening = b"#!AMR\n" if extension == "amr" else b"#!AMR-WB\n"
+    return opening + b"".join(bytes([kind << 3 | 4]) + b"\x11" * sizes[kind] for kind in types)
+
+
 def delay(reference, other):
     size = 2 * max(len(reference), len(other))
     lags = np.fft.irfft(np.fft.rfft(other, size) * np.fft.rfft(reference, size).conj())

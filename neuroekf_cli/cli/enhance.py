@@ -217,7 +217,9 @@ def _treatment(routes: list[Route], given: dict[str, Any]) -> Treatment:
 )
 @click.option("--subtype", metavar="S", help="PCM_16, PCM_24, FLOAT, ...  [default: the input's]")
 @click.option(
-    "--bitrate", metavar="KBPS", help="Of a lossy output, as 128k.  [default: about the input's]"
+    "--bitrate",
+    metavar="KBPS",
+    help="Of a lossy output, as 128k.  [default: the input's, or more if that is low]",
 )
 @click.option("--output-rate", type=_RATE, metavar="HZ", help="Resample the output.")
 @click.option(

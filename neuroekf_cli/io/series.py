@@ -16,7 +16,7 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic, pipes
-from neuroekf_cli.io.audio.formats import EXTENSIONS, PIPE, AudioInfo, extension
+from neuroekf_cli.io.audio.formats import EXTENSIONS, PIPE, STAND_INS, AudioInfo, extension
 from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.io.small_file import read_whole
 from neuroekf_cli.io.text import dialect, table, workbook
@@ -53,7 +53,9 @@ class Source(NamedTuple):
             return _piped_table(pipes.standard_input()) is not None
         if (kind := extension(self.path)) in (*TEXT_EXTENSIONS, *workbook.EXTENSIONS):
             return True
-        if kind in EXTENSIONS or not self.path.is_file():  # A named pipe can be read only once.
+        if kind in (*EXTENSIONS, *STAND_INS):  # A NIST SPHERE file opens with text.
+            return False
+        if not self.path.is_file():  # A named pipe can be read only once.
             return False
         with self.path.open("rb") as file:
             return _opens_a_table(file.read(_OPENING_BYTES))

@@ -104,6 +104,11 @@ def cluster(address: str) -> Iterator[tuple[Executor, Callable[[], None]]]:
             stack.enter_context(_silenced(name))
         try:
             client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except TypeError as error:  # Dask's way of saying that it has no certificates.
+            raise NeuroEKFError(
+                f"{address}: Dask has no certificates for it. Name them in its configuration, "
+                "under distributed.comm.tls."
+            ) from error
         except (OSError, ValueError) as error:
             raise NeuroEKFError(
                 f"{address}: no Dask scheduler answers there. Start one with `dask scheduler`."

@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from neuroekf_cli.errors import NeuroEKFError, SettingError, about, flag, remedy, warn
 from neuroekf_cli.io import pipes
-from neuroekf_cli.io.audio.formats import EXTENSIONS, PCM_KINDS, PIPE, READ_ONLY, extension
+from neuroekf_cli.io.audio.formats import EXTENSIONS, PCM_KINDS, PIPE, STAND_INS, extension
 from neuroekf_cli.io.series import read_text_file
 from neuroekf_cli.io.text import dialect as text_dialect
 
@@ -48,7 +49,7 @@ def is_output(path: Path) -> bool:
 
 
 def _is_audio(path: Path) -> bool:
-    if extension(path) in (*EXTENSIONS, *READ_ONLY):
+    if extension(path) in (*EXTENSIONS, *STAND_INS):
         return os.path.isfile(path) or not os.path.exists(path)  # A broken link deserves its error.
     try:
         if not path.is_file():
@@ -163,10 +164,11 @@ def _is_folder(output: str) -> bool:
 
 
 def _format_for(path: Path, kind: str | None, pcm: bool) -> tuple[str | None, str]:
-    """The kind and suffix of an output that the user has not named. WAV stands in where needed."""
+    """The kind and suffix of an output that the user has not named."""
     own = extension(path)
-    if not kind and (own in READ_ONLY or (pcm and own in EXTENSIONS and own not in PCM_KINDS)):
+    if not kind and pcm and own in (*EXTENSIONS, *STAND_INS) and own not in PCM_KINDS:
         kind = "wav"
+    kind = kind or STAND_INS.get(own)
     return kind, f".{kind}" if kind else path.suffix
 
 
@@ -201,12 +203,16 @@ def plan(
         raise NeuroEKFError(
             f"{folder}: several inputs need a folder, and this is a file. Name a folder."
         )
-    routes = []
-    for path, place in _gather(inputs, listed, folder).items():
+    routes, files = [], _gather(inputs, listed, folder)
+    namesakes = Counter(path.parent / path.stem for path in files)
+    for path, place in files.items():
         own, suffix = _format_for(path, kind, pcm)
-        beside = path.parent / f"{path.stem}.{mark}{suffix}"
+        # A converted copy often lies beside such a file, and would have the same output.
+        rivalled = extension(path) in STAND_INS and namesakes[path.parent / path.stem] > 1
+        stem = path.name if rivalled else path.stem
+        beside = path.parent / f"{stem}.{mark}{suffix}"
         routes.append(
-            Route(path, folder / place.parent / (place.stem + suffix) if folder else beside, own)
+            Route(path, folder / place.parent / (stem + suffix) if folder else beside, own)
         )
     outputs = {os.path.abspath(route.output) for route in routes}
     routes = [t for t in routes if not (is_output(t.input) and os.path.abspath(t.input) in outputs)]

@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import os
 import struct
@@ -9,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
+from mutagen import id3
+from mutagen.ogg import OggPage
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neuroekf_cli
@@ -17,7 +20,7 @@ from neuroekf_cli.io.audio import wav_writer
 from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, choose_encoding
 from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.io.audio.writer import create_audio
-from tests.media import ffmpeg, probe
+from tests.media import amr, ffmpeg, probe, read
 from tests.support import SAMPLES, SHARED, needs_ffmpeg, needs_shared, posix, sample
 
 UNCHANGED = "--method lsa --max-reduction 0"
@@ -293,3 +296,79 @@ def test_no_writer_takes_a_sample_that_is_not_finite(tmp_path, capsysbinary, pip
     ):
         write(block)
     assert not capsysbinary.readouterr().out and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("kind", ["WAV", "W64", "AIFF", "AU", "CAF", "NIST", "VOC", "IRCAM"])
+@pytest.mark.parametrize("length", [40000, 30001])
+def test_what_libsndfile_writes_is_read_as_it_reads_it(tmp_path, kind, length):
+    lacking = (
+        "MPEG",
+        "DWVW",
+    )  # It has no encoder for the one, and FFmpeg no decoder for the other.
+    for subtype in (s for s in sf.available_subtypes(kind) if not s.startswith(lacking)):
+        sf.write(path := tmp_path / subtype, sample("noisy")[:length], 8000, subtype, format=kind)
+        found, info, notes = read(path)
+        assert length <= len(found) < length + 600 and not notes, subtype
+        assert (info.frames or 0) < 2 * length, subtype
+        assert_allclose(found[:length, 0], sf.read(path, length)[0], atol=0.01, err_msg=subtype)
+
+
+@pytest.mark.parametrize(("kind", "rate", "sid"), [("amr", 8000, 8), ("awb", 16000, 9)])
+def test_the_pauses_that_a_phone_does_not_send_are_silence(tmp_path, kind, rate, sid):
+    types = [*[0] * 20, sid, 15, 15, *[0] * 20, sid, *[15] * 30]
+    (tmp_path / "a").write_bytes(amr(types, kind))
+    found, _, notes = read(tmp_path / "a")
+    assert not notes
+    assert found.reshape(-1, rate // 50).any(1).tolist() == [own == 0 for own in types]
+
+
+def ogg_pages(subtype):
+    sf.write(file := io.BytesIO(), sample("noisy"), 16000, subtype, format="OGG")
+    end, pages = len(file.getvalue()), []
+    file.seek(0)
+    while file.tell() < end:
+        pages.append(OggPage(file))
+    return pages
+
+
+@pytest.mark.parametrize("times", [1, 2])
+def test_an_ogg_skeleton_is_no_second_recording(tmp_path, times):
+    first, *others = ogg_pages("VORBIS")
+    skeleton = [OggPage(), OggPage()]
+    head = b"fishead\0" + struct.pack("<HH4q20x", 3, 0, 0, 1000, 0, 1000)
+    for number, (page, packet) in enumerate(zip(skeleton, [head, b""], strict=True)):
+        page.serial, page.sequence, page.packets = first.serial ^ 1, number, [packet]
+        page.first, page.last = number == 0, number == 1
+    pages = [skeleton[0], first, others[0], skeleton[1], *others[1:]]
+    (tmp_path / "a.ogg").write_bytes(b"".join(page.write() for page in pages) * times)
+    found, _, notes = read(tmp_path / "a.ogg")
+    assert len(found) == times * len(sample("noisy")) and not notes
+
+
+def test_a_voice_note_need_not_mark_its_last_page(tmp_path):
+    pages = ogg_pages("OPUS")
+    pages[-1].last = False
+    (tmp_path / "a.opus").write_bytes(b"".join(page.write() for page in pages))
+    found, _, notes = read(tmp_path / "a.opus")
+    assert len(found) >= len(sample("noisy")) and not notes
+
+
+def test_a_large_cover_does_not_hide_the_format_of_a_file_without_a_name(cli):
+    cli(f"enhance noisy.wav {UNCHANGED} -o a.aac")
+    (tag := id3.ID3()).add(id3.APIC(mime="image/jpeg", data=bytes(3 << 20)))
+    tag.save("a.aac")
+    expected = read("a.aac")[0]
+    found, info, notes = read(Path("a.aac").rename("audio"))
+    assert_array_equal(found, expected)
+    assert len(info.covers[0].data) == 3 << 20 and not notes
+
+
+def test_a_format_that_is_only_read_beside_its_converted_copy(cli):
+    Path("in").mkdir()
+    for name in ("a.sph", "a.wav", "b.sph"):
+        sf.write(
+            f"in/{name}", sample("noisy")[:8000], 16000, format=name[2:].replace("sph", "nist")
+        )
+    cli("enhance in -o out --method lsa")
+    assert sorted(os.listdir("out")) == ["a.sph.wav", "a.wav", "b.wav"]
+    cli("wiener in/b.sph --taps 8 -o b.wav")

@@ -1,5 +1,6 @@
 """Titles, covers, chapters and markers cross between formats, and follow cuts."""
 
+import io
 import struct
 from itertools import pairwise
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import mutagen
 import numpy as np
 import pytest
-from mutagen import apev2, id3, mp4
+from mutagen import apev2, asf, flac, id3, mp4
 
 from neuroekf_cli.errors import warnings_to
 from neuroekf_cli.io.audio import wav_writer
@@ -172,3 +173,63 @@ def test_an_mp3s_ape_tag_and_chapter_links():
     assert convert("a.mp3", "b.mp3", relevelled=True) == []
     assert {key: str(text) for key, text in apev2.APEv2("b.mp3").items()} == {"Guest": "B"}
     assert "link" in id3.ID3("b.mp3").pprint()
+
+
+def test_an_id3_chunk_in_capitals_and_the_chunks_behind_it():
+    (tag := id3.ID3()).add(id3.TIT2(text="Interview"))
+    tag.save(stored := io.BytesIO())
+    cue = struct.pack("<III4s8xI", 1, 1, 8000, b"data", 8000)
+    with_chunks("a.wav", (b"ID3 ", stored.getvalue()), (b"cue ", cue))
+    assert convert("a.wav", "b.wav") == convert("a.wav", "b.flac") == []
+    assert dict(read("b.wav")[1].chunks) == {b"ID3 ": stored.getvalue(), b"cue ": cue}
+    assert tags(probe("b.flac"))["title"] == "Interview" and chapters("b.flac")[0][0] == 0.5
+
+
+@pytest.mark.parametrize("kind", HOLD_ALL)
+def test_the_common_tags_go_from_a_wav_into_each_format_and_out_again(kind):
+    common = {key: key.title() for key in ("title", "artist", "album", "comment", "copyright")}
+    common |= {"date": "2024", "genre": "Speech", "track": "3"}
+    ffmpeg("-i noisy.wav -t 1", *(f"-metadata {k}={text}" for k, text in common.items()), "a.wav")
+    assert convert("a.wav", f"b.{kind}") == convert(f"b.{kind}", "c.flac") == []
+    assert {key: tags(probe("c.flac")).get(key) for key in common} == common
+
+
+def test_an_older_id3_tag_keeps_its_comment_sort_names_and_second_values():
+    ffmpeg("-i noisy.wav -t 1 -id3v2_version 0 a.mp3")
+    tag = id3.ID3()
+    tag.add(id3.COMM(encoding=1, lang="eng", desc="iTunPGAP", text="0"))
+    tag.add(id3.COMM(encoding=1, lang="eng", desc="", text="My comment"))
+    tag.add(id3.TSOP(encoding=1, text="Hart, Beth"))
+    tag.add(id3.TDRL(encoding=1, text="2024-05-01"))
+    tag.add(id3.TCOM(encoding=1, text=["First", "Second"]))
+    tag.save("a.mp3", v2_version=3, v23_sep=None)
+    assert convert("a.mp3", "b.mp3") == convert("a.mp3", "b.flac") == []
+    assert dict(id3.ID3("b.mp3")) == dict(id3.ID3("a.mp3"))
+    assert flac.FLAC("b.flac")["comment"] == ["My comment"]
+
+
+def test_a_wma_keeps_every_value_of_a_tag():
+    ffmpeg("-i noisy.wav -t 1 a.wma")
+    (file := asf.ASF("a.wma"))["WM/Composer"] = ["First", "Second"]
+    file.save()
+    convert("a.wma", "b.wma")
+    assert list(map(str, asf.ASF("b.wma")["WM/Composer"])) == ["First", "Second"]
+
+
+@pytest.mark.parametrize("kind", ["flac", "ogg", "mp3", "wav", "wma", "aiff"])
+def test_pictures_keep_their_kind_and_description(kind):
+    def pictures(name):
+        return sorted((p.type, p.mime, p.desc, p.data) for p in flac.FLAC(name).pictures)
+
+    ffmpeg("-i noisy.wav -t 1 a.flac")
+    ffmpeg(PICTURE, "-frames:v 1 a.png -frames:v 1 a.gif")
+    file = flac.FLAC("a.flac")
+    for number, form in ((4, "png"), (3, "gif"), (20, "png")):
+        picture = flac.Picture()
+        picture.type, picture.mime, picture.desc = number, f"image/{form}", f"Seite {number}"
+        picture.data = Path(f"a.{form}").read_bytes()
+        file.add_picture(picture)
+    file.save()
+    assert convert("a.flac", f"b.{kind}") == convert(f"b.{kind}", "c.flac") == []
+    assert pictures("c.flac") == pictures("a.flac")
+    assert "cover (image/gif)" in convert("a.flac", "b.m4a")[0]

@@ -8,20 +8,21 @@ import pytest
 import soundfile as sf
 from numpy.testing import assert_allclose
 
+from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io.audio import wav_writer
 from neuroekf_cli.io.audio.formats import EXTENSIONS
-from tests.media import PICTURE, convert, decoded, delay, ffmpeg, probe, read, tags
+from tests.media import PICTURE, convert, decoded, delay, ffmpeg, frames, probe, read, tags
 from tests.support import needs_ffmpeg, sample
 
 pytestmark = [needs_ffmpeg, pytest.mark.usefixtures("cli")]
 
 RATE, FRAMES = 48000, 30001
-LATE = {"aac": 1024, "mts": 1024}
+LATE = {"aac": 1024, "mts": 1024, "flv": 1024}
 PADDED = {
     "wma": 2047,
-    **dict.fromkeys(("aac", "mts", "m4a", "m4b", "mp4", "m4v", "3gp", "mov"), 1023),
+    **dict.fromkeys(("aac", "mts", "m4a", "m4b", "mp4", "m4v", "3gp", "mov", "flv"), 1023),
 }
-SYNONYMS = ("wave", "bwf", "aif", "aifc", "oga", "m4b", "m4v")
+SYNONYMS = ("wave", "bwf", "aif", "aifc", "oga", "m4b", "m4v", "ts", "m2ts", "wmv")
 UNTAGGED = ("w64", "au", "mts")
 SIZES = {"2.1": 3, "3.0": 3, "quad": 4, "4.0": 4, "5.0": 5, "5.1": 6, "5.1(side)": 6, "6.1": 7}
 SIZES |= {"mono": 1, "stereo": 2, "7.1": 8}
@@ -190,10 +191,48 @@ def test_unusual_videos_keep_their_sync_and_every_frame(flags, before, after):
     assert convert(before, after) == []
     was = sound_against_picture(before, noise)
     assert abs(sound_against_picture(after, noise) - was) <= RATE / 1000
-    frames = (
-        ffmpeg(f"-i {name} -map 0:v -fps_mode passthrough -f md5 -") for name in (before, after)
-    )
-    assert len(set(frames)) == 1
+    assert frames(after) == frames(before)
+
+
+@pytest.mark.parametrize(
+    ("before", "video"),
+    [
+        *[("a.avi", "utvideo -pix_fmt yuv420p"), ("a.avi", "rawvideo -pix_fmt yuyv422")],
+        *[("a.avi", "rawvideo -pix_fmt pal8"), ("a.mov", "rawvideo -pix_fmt uyvy422")],
+        *[("a.mov", "prores_ks -profile:v 4444 -pix_fmt yuva444p10le"), ("a.mov", "libx264")],
+    ],
+)
+def test_in_any_container_a_picture_is_the_same_or_refused(before, video):
+    ffmpeg(PICTURE, source()[1], f"-t 0.3 -c:v {video} -c:a pcm_s16le {before}")
+    pictures = frames(before)
+    for kind in ("avi", "mov", "mkv", "mp4", "ts", "wmv"):
+        try:
+            convert(before, f"b.{kind}")
+        except NeuroEKFError as error:
+            assert "cannot hold this video's picture" in str(error) and not before.endswith(kind)
+        else:
+            assert frames(f"b.{kind}") == pictures, kind
+
+
+def test_frames_that_a_trim_hid_stay_hidden(cli):
+    ffmpeg(PICTURE, "-i noisy.wav -t 2 -c:v libx264 -bf 0 whole.mp4")
+    ffmpeg("-ss 1.1 -i whole.mp4 -c copy late.mp4")
+    assert convert("late.mp4", "b.mov") == []
+    assert frames("b.mov") == frames("late.mp4") == frames("whole.mp4")[11:]
+    cli.refuses("enhance late.mp4 --method lsa -o b.mkv", saying="would show again. Add --format")
+    content = bytearray(Path("whole.mp4").read_bytes())
+    struct.pack_into(">I", content, content.index(b"elst") + 12, 1000)  # It ends after 1 s.
+    Path("early.mp4").write_bytes(content)
+    for name in ("c.mp4", "c.mkv"):
+        convert("early.mp4", name)
+        assert frames(name) == frames("early.mp4") == frames("whole.mp4")[:10]
+
+
+def test_a_video_in_ogg_does_not_lose_its_picture(cli):
+    ffmpeg(PICTURE, "-i noisy.wav -t 2 -c:v libtheora a.ogg")
+    cli.refuses("enhance a.ogg --method lsa", saying="Add --format mkv")
+    cli("enhance a.ogg --method lsa --format mkv")
+    assert frames("a.enhanced.mkv") == frames("a.ogg")
 
 
 @pytest.mark.parametrize("kind", ["m4a", "aac", "opus", "ogg", "webm", "flac"])
@@ -284,21 +323,18 @@ def kilobits(name):
 
 
 @pytest.mark.parametrize(
-    ("kind", "rate"),
+    ("kind", "channels", "before", "after"),
     [
-        ("mp3", 320),
-        ("mp3", 32),
-        ("opus", 24),
-        ("opus", 128),
-        ("ogg", 128),
-        ("m4a", 48),
-        ("webm", 32),
+        *[("mp3", 1, 320, 320), ("mp3", 2, 128, 128), ("opus", 1, 128, 128), ("ogg", 1, 128, 128)],
+        *[("mp3", 1, 32, 96), ("m4a", 1, 48, 96), ("mp3", 2, 48, 128)],
+        *[("opus", 1, 24, 64), ("webm", 1, 32, 64)],
     ],
 )
-def test_a_lossy_output_keeps_its_inputs_bit_rate(kind, rate):
-    ffmpeg(f"-i noisy.wav -t 3 -ar {RATE} -b:a {rate}k a.{kind}")
+def test_a_lossy_output_keeps_its_inputs_bit_rate_above_a_floor(kind, channels, before, after):
+    ffmpeg(f"-i noisy.wav -t 3 -ar {RATE} -ac {channels} -b:a {before}k a.{kind}")
     convert(f"a.{kind}", f"b.{kind}")
-    assert kilobits(f"b.{kind}") == pytest.approx(kilobits(f"a.{kind}"), rel=0.15)
+    expected = after if after != before else kilobits(f"a.{kind}")
+    assert kilobits(f"b.{kind}") == pytest.approx(expected, rel=0.15)
     assert len(read(f"b.{kind}")[0]) == len(read(f"a.{kind}")[0])
 
 

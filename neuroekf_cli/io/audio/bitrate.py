@@ -8,6 +8,7 @@ from neuroekf_cli.errors import NeuroEKFError, SettingError, flag
 
 LOSSY = ("mp3", "opus", "vorbis", "aac", "wmav2", "ac3", "eac3")
 _LOWEST, _HIGHEST = 6, 4096  # In kb/s, of any codec.
+_FLOOR, _FLOOR_PER_CHANNEL = 96000, 64000
 
 
 def parse(text: str) -> int:
@@ -35,9 +36,7 @@ def span(codec: str, rate: int, channels: int) -> tuple[int, int]:
     return 6000 * channels, (256000 if codec == "opus" else 500000) * channels
 
 
-def choose(
-    codec: str, rate: int, channels: int, asked: int | None, source: int | None, same_codec: bool
-) -> int:
+def choose(codec: str, rate: int, channels: int, asked: int | None, source: int | None) -> int:
     """`source` is the bit rate of a lossy input."""
     least, most = span(codec, rate, channels)
     if asked and not least <= asked <= most:
@@ -46,6 +45,6 @@ def choose(
             f"Change {flag('bitrate')}."
         )
     publishable = min(64000 if codec == "opus" else 96000, 4 * rate) * channels
-    if source and not same_codec:  # What is enough for Opus or AMR would ruin an MP3.
-        source = max(source, publishable // 2)
+    if source:  # Coded again at a low rate, the result can sound worse than the noisy input.
+        source = max(source, min(publishable, max(_FLOOR, _FLOOR_PER_CHANNEL * channels)))
     return min(max(asked or source or publishable, least), most)

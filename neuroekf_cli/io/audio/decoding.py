@@ -18,6 +18,7 @@ from neuroekf_cli.io.audio.formats import AudioInfo
 
 Timed = tuple[float | None, np.ndarray]  # Samples, and when the first of them is due.
 _TAGS_IN_MP3 = (b"TAG", b"ID3", b"APETAGEX", b"LYRICSBEGIN")
+_AMR_PAUSES = {"amr_nb": (8, 15), "amr_wb": (9, 15)}  # The frame types SID and NO_DATA.
 _LOOK_AHEAD = 8  # Time stamps jitter. A gap counts if so many frames agree on it.
 
 
@@ -31,7 +32,10 @@ class Decoder:
         self.complaint = ""  # The first sign of damage.
         self.changed = False  # Whether the rate or the channels did.
         self.frames = self.lead = self.reach = 0  # The last is the bytes up to the last packet.
-        stream.codec_context.options = {"err_detect": "crccheck"}
+        options = {"err_detect": "crccheck"}
+        if (demuxing.kind(file), info.codec) == ("caf", "alac"):
+            options["flags2"] = "+skip_manual"  # Its last packet is short, and would be cut again.
+        stream.codec_context.options = options
 
     def note(self, log: Iterable[tuple[int, str, str]]) -> None:
         for level, reporter, text in log:
@@ -48,7 +52,9 @@ class Decoder:
             with av.logging.Capture() as log:
                 try:
                     ended = (packet := next(packets, None)) is None
-                    if not (packet and tagged and bytes(packet).startswith(_TAGS_IN_MP3)):
+                    if packet and (silence := _pause_in_amr(self.info, packet)):
+                        frames = [silence]
+                    elif not (packet and tagged and bytes(packet).startswith(_TAGS_IN_MP3)):
                         frames = self._stream.decode(packet)
                     elif sound > (self.info.frames or 0) / self.info.rate - 0.2:
                         packets = iter(())  # A picture in a last tag can pass for more frames.
@@ -125,6 +131,15 @@ class Decoder:
                 held, full = [], self.frames + pcm.block_frames(self.info.channels)
         if any(map(len, held)):
             yield np.concatenate(held)
+
+
+def _pause_in_amr(info: AudioInfo, packet: av.Packet) -> av.AudioFrame | None:
+    """A phone sends no speech in its pauses, and FFmpeg takes those 20 ms frames for damage."""
+    if info.codec not in _AMR_PAUSES or bytes(packet)[0] >> 3 & 15 not in _AMR_PAUSES[info.codec]:
+        return None
+    frame = av.AudioFrame.from_ndarray(np.zeros((1, info.rate // 50), np.float32), "fltp", "mono")
+    frame.rate, frame.pts, frame.time_base = info.rate, packet.pts, packet.time_base
+    return frame
 
 
 def _form(frame: av.AudioFrame) -> tuple[int, int, str, str]:

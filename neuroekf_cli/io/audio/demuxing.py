@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from typing import Any
 import av
 from av.container import InputContainer
 from av.stream import Discard, Disposition
+from mutagen.id3 import BitPaddedInt
 
 from neuroekf_cli.io.audio.wav_header import is_wav
 
@@ -18,6 +21,7 @@ from neuroekf_cli.io.audio.wav_header import is_wav
 _DEMUXERS = "mov,matroska,avi,aac,asf,mpegts,mpeg,flv,ogg,mp3,flac,wav,w64,caf,aiff,au,amr,ac3,eac3"
 _DEMUXERS += ",wv,ape,nistsphere,voc,ircam"
 _OPTIONS = {"format_whitelist": _DEMUXERS, "protocol_whitelist": "file,subfile"}
+_PROBED_BYTES = 1 << 19
 # PyAV 18, the last for Python 3.11, fails on tags that are not UTF-8 unless it is told not to.
 _LENIENT: Any = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
 
@@ -31,9 +35,22 @@ def open_file(path: Path, span: range | None = None) -> InputContainer:
     """`span` is the bytes to take for the file. A WAV's audio reaches to their end."""
     part = f"subfile,,start,{span.start},end,{span.stop},,:" if span else ""
     with path.open("rb") as file:
-        options = _OPTIONS | ({"ignore_length": "1"} if is_wav(file.read(12)) else {})
+        start = file.seek(span.start if span else 0)
+        opening, end = file.read(12), span.stop if span else file.seek(0, os.SEEK_END)
+    options, demuxer = _OPTIONS | ({"ignore_length": "1"} if is_wav(opening) else {}), None
+    # Behind a large cover FFmpeg does not look for the format, and goes by the file's name.
+    tag_bytes = 10 + BitPaddedInt(opening[6:10]) if opening.startswith(b"ID3") else 0
+    if _PROBED_BYTES < tag_bytes < end - start:
+        rest = range(start + tag_bytes, end)
+        with suppress(av.FFmpegError), open_file(path, rest) as behind:
+            demuxer = kind(behind)
     url = f"{part}file:{path.absolute()}"
-    return av.open(url, container_options=options, **_LENIENT)
+    return av.open(url, "r", demuxer, container_options=options, **_LENIENT)
+
+
+def printable(text: str) -> str:
+    """PyAV passes on bytes that are not UTF-8, which mutagen would refuse."""
+    return text.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def kind(file: InputContainer) -> str:

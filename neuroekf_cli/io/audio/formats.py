@@ -23,11 +23,16 @@ MEDIA = dict.fromkeys(("m4a", "m4b", "mp4", "m4v"), ("mp4", "aac"))
 MEDIA |= {"mov": ("mov", "aac"), "3gp": ("3gp", "aac"), "aac": ("adts", "aac")}
 MEDIA |= {"mka": ("matroska", "flac"), "mkv": ("matroska", "flac"), "webm": ("webm", "opus")}
 MEDIA |= {"wma": ("asf", "wmav2"), "avi": ("avi", "pcm_s16le"), "mts": ("mpegts", "aac")}
-VIDEO = ("mp4", "m4v", "3gp", "mov", "mkv", "webm", "avi", "mts")
+MEDIA |= {"wmv": ("asf", "wmav2"), "ts": ("mpegts", "aac"), "m2ts": ("mpegts", "aac")}
+MEDIA |= {"flv": ("flv", "aac")}
+VIDEO = ("mp4", "m4v", "3gp", "mov", "mkv", "webm", "avi", "mts", "m2ts", "ts", "wmv", "flv")
 MP4_MUXERS = ("mp4", "mov", "3gp")
 EXTENSIONS = (*CONTAINERS, *MEDIA)
 PCM_KINDS = (*(k for k, name in CONTAINERS.items() if name not in ("OGG", "MP3")), "raw", "pcm")
-READ_ONLY = ("amr", "awb", "ac3", "eac3", "wv", "ape")  # Audio for which WAV must stand in.
+# What is read but not written, and the format that stands in for it.
+STAND_INS = dict.fromkeys(("amr", "awb", "ac3", "eac3", "mp2", "wv", "ape", "sph", "voc"), "wav")
+STAND_INS |= dict.fromkeys(("mpg", "mpeg", "vob", "ogv"), "mkv")
+STAND_INS |= {"asf": "wmv", "3g2": "3gp", "3gpp": "3gp", "weba": "webm", "snd": "au"}
 
 # FFmpeg's codec for each of libsndfile's subtypes.
 CODECS = {"PCM_S8": "pcm_s8", "PCM_16": "pcm_s16be", "PCM_24": "pcm_s24be", "PCM_32": "pcm_s32be"}
@@ -63,6 +68,14 @@ class Chapter(NamedTuple):
     title: str
 
 
+class Cover(NamedTuple):
+    data: bytes
+    mime: str
+    kind: int = 3  # ID3's picture type, which FLAC and WMA share. 3 is the front cover.
+    description: str = ""
+    size: tuple[int, int] = (0, 0)  # Width and height, if they are known.
+
+
 @dataclass(frozen=True)
 class AudioInfo:
     rate: int
@@ -77,7 +90,7 @@ class AudioInfo:
     codec: str = ""  # FFmpeg's name, if FFmpeg reads it.
     bitrate: int | None = None  # If it is lossy.
     chapters: tuple[Chapter, ...] = ()
-    covers: tuple[bytes, ...] = ()
+    covers: tuple[Cover, ...] = ()
     has_video: bool = False  # A picture track, which a cover is not.
     tracks: tuple[int, ...] = ()  # The audio tracks that FFmpeg reads, counted from 1.
     track_channels: tuple[int, ...] = ()  # The channels of each, which stand side by side.
@@ -138,6 +151,11 @@ def _container(source: AudioInfo, kind: str | None) -> str:
             f"cannot write the format '{kind}'. Add {flag('format', 'wav')}, or use one of: "
             f"{', '.join(EXTENSIONS)}."
         )
+    if source.has_video and is_same_kind(source, kind) and CONTAINERS[kind] == "OGG":
+        raise NeuroEKFError(
+            f"it is a video, and its picture cannot be written to Ogg. Add {flag('format', 'mkv')} "
+            f"to keep it, or {flag('format', 'wav')} for the sound alone."
+        )
     same = family(source.container) == CONTAINERS[kind]
     return source.container if same else CONTAINERS[kind]
 
@@ -169,7 +187,7 @@ def _for_media(source: AudioInfo, kind: str, subtype: str | None, rate: int) -> 
     if subtype:
         raise NeuroEKFError(f"{flag('subtype')} does not apply to {kind}. Leave it out.")
     (muxer, codec), split = MEDIA[kind], source.track_channels
-    if len(split) < 2 or sum(split) != source.channels or muxer in ("adts", "asf"):
+    if len(split) < 2 or sum(split) != source.channels or muxer in ("adts", "asf", "flv"):
         split = ()
     linear = source.codec in SUBTYPES and source.codec.startswith(("pcm_s", "pcm_f"))
     kept = ("alac", "flac", *(("ac3", "eac3") if codec == "aac" else ()))
@@ -211,5 +229,5 @@ def choose_encoding(
         return chosen
     # The source's rate was for all its channels, of which a mixdown has fewer.
     share = source.channels / (sum(source.track_channels) or source.channels)
-    known = (bitrate, source.bitrate and round(source.bitrate * share), source.codec == codec)
+    known = (bitrate, source.bitrate and round(source.bitrate * share))
     return replace(chosen, bitrate=bitrates.choose(codec, chosen.rate, source.channels, *known))

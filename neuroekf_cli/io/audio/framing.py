@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import io
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import IO
 
 from mutagen import MutagenError
@@ -29,11 +31,31 @@ def is_cut_off(kind: str, file: IO[bytes], span: range) -> bool:
     if kind == "w64":
         file.seek(span.start + 16)
         return len(span) + 8 < int.from_bytes(file.read(8), "little") < 2**63 - 1
+    if kind == "aiff":
+        file.seek(span.start + 4)
+        return len(span) < int.from_bytes(file.read(4), "big")
+    if kind != "ogg":
+        return False
+    # Only within a page: WhatsApp's voice notes, for one, never mark their last page as such.
     tail = file.read(span.stop - file.seek(max(span.start, span.stop - _LARGEST_OGG_PAGE)))
     try:
-        return kind == "ogg" and not OggPage(io.BytesIO(tail[tail.rfind(b"OggS\0") :])).last
+        page = OggPage(io.BytesIO(tail[tail.rfind(b"OggS\0") :]))
     except (MutagenError, EOFError):
         return True
+    return not (page.last or page.complete)
+
+
+def ogg_links(file: IO[bytes], later: Sequence[int]) -> list[int]:
+    """Of the later streams' first pages, those that begin a new recording.
+
+    The streams of one recording, such as its tracks and a Skeleton, open one right after another.
+    """
+    ends = set()
+    for start in (0, *later):
+        file.seek(start)
+        with suppress(MutagenError, EOFError):
+            ends.add(start + OggPage(file).size)
+    return [start for start in later if start not in ends]
 
 
 def hides_audio(kind: str, file: IO[bytes], unread: range) -> bool:
@@ -42,9 +64,9 @@ def hides_audio(kind: str, file: IO[bytes], unread: range) -> bool:
     return kind in ("aiff", "caf", "w64") and len(unread) > 4096 and not _CHUNK.match(file.read(16))
 
 
-def single_page(file: IO[bytes], span: range) -> bytes:
-    """An Ogg stream's bytes, if all its audio is on one page. FFmpeg trims such Vorbis wrongly."""
+def is_single_page(file: IO[bytes], span: range) -> bool:
+    """Whether all of an Ogg stream's audio is on one page. FFmpeg trims such Vorbis wrongly."""
     file.seek(span.start)
     content = file.read(len(span)) if len(span) < 2 * _LARGEST_OGG_PAGE else b""
     timed = re.findall(rb"OggS\0(.)(?!\0{8}|\xff{8})", content, re.DOTALL)
-    return content if timed == [b"\4"] and not is_cut_off("ogg", file, span) else b""
+    return timed == [b"\4"] and not is_cut_off("ogg", file, span)

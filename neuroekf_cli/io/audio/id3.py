@@ -5,20 +5,18 @@ from __future__ import annotations
 import io
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import mutagen.aiff
 import mutagen.id3 as frames
 
 from neuroekf_cli.io.audio.edit import Edit
-from neuroekf_cli.io.audio.formats import AudioInfo, Chapter
+from neuroekf_cli.io.audio.formats import AudioInfo, Chapter, Cover
 
 _NAMES = {"title": "TIT2", "artist": "TPE1", "album": "TALB", "comment": "COMM", "date": "TDRC"}
 _NAMES |= {"genre": "TCON", "copyright": "TCOP", "track": "TRCK"}
-
-
-def mime(picture: bytes) -> str:
-    return "image/png" if picture.startswith(b"\x89PNG") else "image/jpeg"
+_RENAMED_IN_V23 = ("TDRC", "TDOR", "TIPL", "TMCL")
 
 
 def _stored(source: AudioInfo) -> Any:
@@ -30,19 +28,33 @@ def _stored(source: AudioInfo) -> Any:
     return frames.ID3()
 
 
+def _common_tags(stored: Any) -> dict[str, str]:
+    """A comment with a description is a program's note, as iTunes's gain is."""
+    found = {}
+    for tag, name in _NAMES.items():
+        plain = (frame for frame in stored.getall(name) if not getattr(frame, "desc", ""))
+        if text := ";".join(str(value) for frame in islice(plain, 1) for value in frame.text):
+            found[tag] = text
+    return found
+
+
+def comment(info: AudioInfo) -> dict[str, str]:
+    """As a common tag. FFmpeg's name for it depends on its version and the comment's language."""
+    return {tag: text for tag, text in _common_tags(_stored(info)).items() if tag == "comment"}
+
+
 def described(info: AudioInfo) -> AudioInfo:
     """A WAV's `info` with what its ID3 chunk says."""
     stored = _stored(info)
-    found = {tag: stored.getall(name) for tag, name in _NAMES.items()}
     chapters = (
         Chapter(c.start_time / 1000, c.end_time / 1000, str(c.sub_frames.get("TIT2", "")))
         for c in stored.getall("CHAP")
     )
     return replace(
         info,
-        tags={tag: str(own[0].text[0]) for tag, own in found.items() if own and own[0].text},
+        tags=_common_tags(stored),
         chapters=tuple(chapters),
-        covers=tuple(picture.data for picture in stored.getall("APIC")),
+        covers=tuple(Cover(p.data, p.mime, int(p.type), p.desc) for p in stored.getall("APIC")),
     )
 
 
@@ -74,13 +86,20 @@ def save(edit: Edit, tag: Any, file: Any, add_chapters: bool = True) -> None:
     if add_chapters and not tag.getall("CHAP") and (chapters := edit.chapters()):
         _add_chapters(tag, chapters)
     for key, text in source.tags.items():
-        if not tag.getall(_NAMES[key]):
+        released = key == "date" and tag.getall("TDRL")  # FFmpeg takes that for the date too.
+        if not (released or tag.getall(_NAMES[key])):
             tag.add(frames.Frames[_NAMES[key]](encoding=frames.Encoding.UTF8, text=text))
     for number, cover in enumerate(() if tag.getall("APIC") else source.covers):
-        tag.add(frames.APIC(mime=mime(cover), desc=str(number or ""), data=cover))
+        words = cover.description
+        if f"APIC:{words}" in tag:  # No two may have the same description.
+            words = f"{words} {number}".strip()
+        tag.add(frames.APIC(frames.Encoding.UTF8, cover.mime, cover.kind, words, cover.data))
     version = 4 if stored and stored.version >= (2, 4) else 3  # More players read the older.
     if version == 3:
+        newer = [frame for frame in tag.values() if frame.FrameID not in _RENAMED_IN_V23]
         tag.update_to_v23()
+        for frame in newer:  # It drops sort names and the like, which iTunes writes there too.
+            tag.setdefault(frame.HashKey, frame)
     # mutagen sorts frames by size, and players list chapters as they come. Raw frames keep order.
     tag.unknown_frames = list(stored.unknown_frames) if stored.version[1] == version else []
     for chapter in sorted(tag.getall("CHAP"), key=lambda chapter: chapter.start_time):
@@ -89,7 +108,7 @@ def save(edit: Edit, tag: Any, file: Any, add_chapters: bool = True) -> None:
         tag.unknown_frames.append(raw.getvalue()[10:])
     tag._unknown_v2_version = version
     if tag:
-        tag.save(file, v2_version=version, padding=lambda _: 0)
+        tag.save(file, v2_version=version, v23_sep=None, padding=lambda _: 0)
 
 
 def packed(edit: Edit) -> bytes:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import io
 import re
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
-from itertools import islice, pairwise
+from functools import partial
+from itertools import count, islice, pairwise, takewhile
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,13 +19,15 @@ from av.container import InputContainer
 from av.stream import Disposition
 
 from neuroekf_cli.errors import NeuroEKFError, flag, warn
-from neuroekf_cli.io.audio import demuxing, formats, framing, layout, parts, tags
+from neuroekf_cli.io.audio import covers, demuxing, formats, framing, id3, layout, parts, pcm, tags
 from neuroekf_cli.io.audio.decoding import Decoder
 from neuroekf_cli.io.audio.formats import AudioInfo, Chapter
 from neuroekf_cli.io.audio.wav_metadata import INFO_NAMES
 
 Log = list[tuple[int, str, str]]
 _LOSSLESS = ("pcm_", "adpcm_", "alac", "flac", "wavpack", "ape", "truehd", "mlp", "wmalossless")
+# FFmpeg takes NMS ADPCM in a WAV for AMR, and distorts G.721 and G.723.
+_MISREAD = ("amr_nb", "adpcm_g726", "adpcm_g726le")
 _SAMPLED_PACKETS = 5000
 _SLACK_SECONDS = 0.3  # Containers count an encoder's delay and padding in different ways.
 
@@ -52,10 +55,9 @@ def spans(path: Path, stored: IO[bytes]) -> list[range]:
             starts = [at - 4 for at in parts.recurring(stored, rb"ftyp(?<=\0\0\0.ftyp)")]
             return parts.split(stored, starts)
         opening = framing.OPENINGS.get(kind := demuxing.kind(file))
-        # In Ogg, each of several tracks opens as a file does.
-        if kind == "ogg" and (demuxing.has_video(file) or file.streams.audio[1:]):
-            opening = None
     starts = parts.recurring(stored, opening) if opening else []
+    if kind == "ogg" and starts:
+        starts = framing.ogg_links(stored, starts)
     if kind == "mp3" and starts:  # A tag before a length header belongs with it.
         tagged = parts.recurring(stored, rb"ID3[\x02-\x04]\0\0")
         pairs = pairwise([0, *starts])
@@ -123,14 +125,9 @@ def _measured(file: InputContainer, stream: Any, limit: int | None) -> tuple[flo
     return seconds, round(8 * size / seconds) if seconds > 0 else None
 
 
-def _printable(text: str) -> str:
-    """PyAV passes on bytes that are not UTF-8, which mutagen would refuse."""
-    return text.encode(errors="surrogateescape").decode(errors="replace")
-
-
 def _chapter(found: Any) -> Chapter:
     start, end = (max(0, float(found[key] * (found["time_base"] or 0))) for key in ("start", "end"))
-    return Chapter(start, max(start, end), _printable(found["metadata"].get("title", "")))
+    return Chapter(start, max(start, end), demuxing.printable(found["metadata"].get("title", "")))
 
 
 def _describe(file: InputContainer, number: int, guessed: bool) -> AudioInfo:
@@ -153,11 +150,11 @@ def _describe(file: InputContainer, number: int, guessed: bool) -> AudioInfo:
     subtype = f"ALAC_{bits}" if (kind, codec) == ("caf", "alac") else f"PCM_{bits}"
     found = (stream if kind == "ogg" else file).metadata
     found = {key.lower(): text for key, text in found.items()}
-    pictures = [picture for picture in file.streams.video if demuxing.is_cover(picture)]
-    pictures = [p for p in pictures if not p.disposition & Disposition.timed_thumbnails]
-    covers = tuple(map(bytes, islice(demuxing.packets(file, pictures), len(pictures))))
+    pictures = covers.read(file)
     seconds, bitrate = (file.duration or 0) / av.time_base, None
-    if not codec.startswith(_LOSSLESS):
+    if guessed and codec.startswith("adpcm_"):
+        seconds = _measured(file, stream, None)[0]
+    elif not codec.startswith(_LOSSLESS):
         bitrate = None if guessed or kind == "mpegts" else stream.codec_context.bit_rate
         if not bitrate:
             counted, bitrate = _measured(file, stream, None if guessed else _SAMPLED_PACKETS)
@@ -170,12 +167,12 @@ def _describe(file: InputContainer, number: int, guessed: bool) -> AudioInfo:
         "FFMPEG" if demuxing.has_video(file) else formats.CONTAINERS.get(kind, "FFMPEG"),
         formats.SUBTYPES.get(codec, subtype),
         max(0, round(seconds * rate)) or None,
-        {key: _printable(found[key]) for key in INFO_NAMES if found.get(key)},
+        {key: demuxing.printable(found[key]) for key in INFO_NAMES if found.get(key)},
         channel_mask=None if nameless else layout.mask_of(demuxing.names(stream.codec_context)),
         codec=codec,
         bitrate=bitrate,
         chapters=tuple(map(_chapter, file.chapters())),
-        covers=covers,
+        covers=pictures,
         has_video=demuxing.has_video(file),
         tracks=(number,),
         track_channels=(stream.codec_context.channels,),
@@ -184,7 +181,8 @@ def _describe(file: InputContainer, number: int, guessed: bool) -> AudioInfo:
 
 def _fault(kind: str, path: Path, span: range, decoder: Decoder, stated: float) -> str:
     seconds = (decoder.frames - decoder.lead) / decoder.info.rate
-    slack = 0.01 if decoder.info.codec.startswith("pcm") or kind == "flac" else _SLACK_SECONDS
+    linear = decoder.info.codec.startswith("pcm")
+    slack = 0.01 if linear or kind == "flac" else _SLACK_SECONDS
     with path.open("rb") as file:
         if framing.hides_audio(kind, file, span[decoder.reach :]):
             raise NeuroEKFError(
@@ -197,22 +195,39 @@ def _fault(kind: str, path: Path, span: range, decoder: Decoder, stated: float) 
             return f"it is cut off. The first {seconds:.2f} s were read."
     if kind in ("mp3", "flac") and 0 < stated < seconds - slack:
         return f"its header covers only {stated:.2f} s of its audio. {seconds:.2f} s were read."
-    if decoder.complaint and kind != "wav":  # Its header was checked before.
+    # A WAV's header was checked before. libsndfile counts an AIFF's pad byte as part of a frame.
+    if decoder.complaint and kind != "wav" and not (kind == "aiff" and linear):
         return f"it is damaged ({decoder.complaint}). {seconds:.2f} s could be read."
     return ""
+
+
+def _by_libsndfile(stack: ExitStack, path: Path, span: range) -> Iterator[np.ndarray]:
+    with path.open("rb") as stored:
+        stored.seek(span.start)
+        file = stack.enter_context(sf.SoundFile(io.BytesIO(stored.read(len(span)))))
+    read = partial(file.read, pcm.block_frames(file.channels), always_2d=True)
+    return takewhile(len, (read() for _ in count()))
 
 
 def _open_track(stack: ExitStack, name: str, path: Path, span: range, number: int) -> parts.Opened:
     with ExitStack() as briefly:
         file, log = _open(briefly, path, span)
         guessed = any("Estimating duration" in text for _, _, text in log)
+        kind, codec = demuxing.kind(file), demuxing.codec(file.streams.audio[number - 1])
+        # Writers disagree on what these count when the audio is compressed.
+        guessed |= kind in ("aiff", "w64") and not codec.startswith("pcm")
         info = _describe(file, number, guessed)
+    if kind in ("mp3", "aac", "aiff"):
+        info = replace(info, tags=info.tags | id3.comment(replace(info, path=path)))
+    if kind in ("wav", "au") and codec in _MISREAD:
+        with suppress(sf.SoundFileError):
+            return replace(info, frames=None, bitrate=None), _by_libsndfile(stack, path, span)
     if info.container == "AIFF" and not info.chapters:
         info = replace(info, chapters=tags.aiff_markers(path, info.rate))
     if (info.container, info.codec) == ("OGG", "vorbis") and info.channels <= 2:
         with path.open("rb") as stored, suppress(sf.SoundFileError):
-            if content := framing.single_page(stored, span):
-                return info, filter(len, [sf.read(io.BytesIO(content), always_2d=True)[0]])
+            if framing.is_single_page(stored, span):
+                return info, _by_libsndfile(stack, path, span)
 
     def blocks() -> Generator[np.ndarray, None, None]:
         with ExitStack() as own:

@@ -13,7 +13,7 @@ import numpy as np
 from av.container import InputContainer, OutputContainer
 
 from neuroekf_cli.errors import NeuroEKFError, flag
-from neuroekf_cli.io.audio import demuxing, formats, id3, layout, pcm, remuxing, tags
+from neuroekf_cli.io.audio import demuxing, formats, layout, pcm, remuxing, stream_copy, tags
 from neuroekf_cli.io.audio.edit import Edit
 from neuroekf_cli.io.audio.formats import MP4_MUXERS, Chapter, Encoding, is_same_kind
 
@@ -30,7 +30,7 @@ def _shift(edit: Edit) -> int:
         return 512 if target.rate <= 16000 else 1024 if target.rate <= 22050 else 2048
     # These cannot mark the encoder's delay. Where the source opens with one, the new replaces it.
     again = is_same_kind(source, target.container) and source.codec == target.codec
-    unmarked = target.muxer in ("adts", "mpegts") and again and source.rate == target.rate
+    unmarked = target.muxer in ("adts", "mpegts", "flv") and again and source.rate == target.rate
     return -_ENCODER_DELAYS[target.codec] if unmarked and edit.whole else 0
 
 
@@ -81,7 +81,7 @@ def _set_chapters(output: OutputContainer, chapters: list[Chapter]) -> None:
 
 def _options(edit: Edit, opened: bool, keyed: bool) -> dict[str, str]:
     """Keep the index before the data, and QuickTime's keyed tags, if the source has them."""
-    options, source = dict(remuxing.OPTIONS), edit.source
+    options, source = dict(stream_copy.OPTIONS), edit.source
     if edit.target.muxer == "mp3":  # mutagen writes the tag.
         options["id3v2_version"] = "0"
     if edit.target.muxer in MP4_MUXERS:  # Or lengths and offsets are rounded to milliseconds.
@@ -132,10 +132,10 @@ def _add_streams(
 def _attach_covers(output: OutputContainer, file: InputContainer | None, edit: Edit) -> None:
     old = [s.metadata for s in file.streams.video if demuxing.is_cover(s)] if file else []
     for number, cover in enumerate(edit.source.covers):
-        mime = id3.mime(cover)
-        found = {"filename": f"cover{number or ''}.{mime[6:].replace('e', '')}", "mimetype": mime}
+        suffix = cover.mime.partition("/")[2].replace("jpeg", "jpg")
+        found = {"filename": f"cover{number or ''}.{suffix}", "mimetype": cover.mime}
         found |= old[number] if number < len(old) and "filename" in old[number] else {}
-        output.add_attachment(found["filename"], found["mimetype"], cover)
+        output.add_attachment(found["filename"], found["mimetype"], cover.data)
 
 
 @contextmanager
@@ -167,6 +167,10 @@ def encoding(
             if source.container in ("FFMPEG", "CAF") and source.path and source.path.exists():
                 file = stack.enter_context(demuxing.open_file(source.path))
                 found = {key: text for key, text in file.metadata.items() if edit.keeps(key)}
+            if muxer == "webm" and file and is_same_kind(source, "webm"):
+                # Chrome records H.264 under this name, which only Matroska's muxer takes.
+                strict = all(stream_copy.is_held(muxer, picture) for picture in file.streams.video)
+                muxer = muxer if strict else "matroska"
             movie = muxer in MP4_MUXERS and target.container in formats.VIDEO
             keyed = movie and any(key.startswith("com.") for key in found)
             url, options = f"file:{partial.absolute()}", _options(edit, bool(file), keyed)
@@ -179,6 +183,7 @@ def encoding(
             if muxer == "asf":  # Its header keeps its size, so it needs all of them now.
                 _set_chapters(output, edit.markers())
             output.start_encoding()
+        lead = max(0, shift) if copier else 0  # That silence comes before the picture begins.
 
         def write(block: np.ndarray) -> None:
             nonlocal position, surplus
@@ -195,7 +200,7 @@ def encoding(
                             samples.reshape(1, -1), form, stream.codec_context.layout
                         )
                         frame.rate, frame.time_base = target.rate, Fraction(1, target.rate)
-                        frame.pts = position
+                        frame.pts = position - lead
                         output.mux(_encoded(stream, frame))
                     position += len(piece)
 
@@ -215,4 +220,4 @@ def encoding(
     if keyed:  # mutagen knows only the tags of iTunes, which have the same place.
         lost += ["cover"] * bool(source.covers)
     elif not alone:
-        tags.write(partial, edit)
+        lost += tags.write(partial, edit)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import io
 import math
-from collections.abc import Iterator
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -14,12 +13,10 @@ from av.container import InputContainer, OutputContainer
 from av.stream import Discard
 
 from neuroekf_cli.errors import NeuroEKFError, flag
-from neuroekf_cli.io.audio import demuxing
+from neuroekf_cli.io.audio import demuxing, stream_copy
 from neuroekf_cli.io.audio.edit import Edit
 from neuroekf_cli.io.audio.formats import MP4_MUXERS
 
-# Dolby Vision's and 360° video's boxes are "unofficial".
-OPTIONS = {"fflags": "+bitexact", "strict": "unofficial"}
 _TEXT_CODECS = {"matroska": "subrip", "webm": "webvtt"} | dict.fromkeys(MP4_MUXERS, "mov_text")
 _MILLISECOND = Fraction(1, 1000)
 
@@ -28,35 +25,6 @@ def label(copy: Any, stream: Any, edit: Edit, new_sound: bool = False) -> None:
     kept = (tag for tag in stream.metadata.items() if not new_sound or edit.keeps(tag[0]))
     copy.metadata.update(kept)
     copy.disposition = stream.disposition
-
-
-def _copy_of(stream: Any, output: OutputContainer) -> Any:
-    copy, muxer = output.add_stream_from_template(stream, opaque=True), output.format.name
-    if stream.type == "video":
-        copy.codec_context.framerate = rate = stream.average_rate or stream.guessed_rate or 25
-        copy.codec_context.sample_aspect_ratio = stream.sample_aspect_ratio or Fraction(0)
-        if muxer == "avi":  # It has a frame for each tick.
-            copy.time_base = 1 / Fraction(rate)
-        # Apple's players refuse HEVC under FFmpeg's default name, and ProRes's is its profile.
-        if muxer in MP4_MUXERS and stream.codec_context.codec_tag.startswith(
-            ("hvc1", "dvh1", "ap")
-        ):
-            copy.codec_context.codec_tag = stream.codec_context.codec_tag
-    return copy
-
-
-def _holds(muxer: str, stream: Any) -> bool:
-    """Whether the muxer takes a copy. MPEG-TS and AVI take anything, as bytes without meaning."""
-    same = demuxing.kind(stream.container) == muxer
-    if muxer in ("mpegts", "avi") and not same and stream.type not in ("audio", "video"):
-        return False
-    with suppress(ValueError, av.FFmpegError):
-        with av.open(io.BytesIO(), "w", muxer, container_options=OPTIONS) as trial:
-            _copy_of(stream, trial)
-            trial.add_stream("libopus" if muxer == "webm" else "aac")  # Some refuse to be empty.
-            trial.start_encoding()
-        return stream.type != "data" or bool(stream.name)
-    return False
 
 
 class Copier:
@@ -73,8 +41,10 @@ class Copier:
         remade = stream.discard == Discard.all or "timecode" in stream.metadata
         if demuxing.is_cover(stream) or (stream.type == "data" and remade):
             return
-        if _holds(muxer, stream):
-            copy: Any = _copy_of(stream, self._output)
+        if stream.type == "video":
+            copy: Any = self._add_picture(stream)
+        elif stream_copy.is_held(muxer, stream):
+            copy = stream_copy.add(stream, self._output)
         elif (
             stream.type == "subtitle"
             and codec
@@ -85,11 +55,6 @@ class Copier:
             copy = self._output.add_stream(_TEXT_CODECS[muxer], time_base=_MILLISECOND)
             copy.codec_context.subtitle_header = stream.codec_context.subtitle_header
             self._converted.add(stream.index)
-        elif stream.type == "video":
-            raise NeuroEKFError(
-                f"{self._edit.target.container} cannot hold this video's picture "
-                f"({codec or 'of an unknown codec'}). Choose another {flag('format')}."
-            )
         else:
             kin = [other.index for other in self._file.streams if other.type == stream.type]
             self.lost.append(f"{stream.type} track {kin.index(stream.index) + 1}")
@@ -97,10 +62,48 @@ class Copier:
         label(copy, stream, self._edit)
         self._copies[stream.index] = copy
 
+    def _add_picture(self, stream: Any) -> Any:
+        assert self._edit.source.path
+        muxer = self._output.format.name
+        tagged = stream_copy.needs_tag(muxer, self._edit.source.path, stream.index)
+        if tagged is None:
+            raise NeuroEKFError(
+                f"{self._edit.target.container} cannot hold this video's picture "
+                f"({demuxing.codec(stream) or 'of an unknown codec'}). "
+                f"Choose another {flag('format')}."
+            )
+        return stream_copy.add(stream, self._output, tagged)
+
+    def _as_played(self, packets: Iterable[av.Packet]) -> Iterator[av.Packet]:
+        """A trim without encoding only hides frames. Those behind the end are left out.
+
+        Those that later frames are decoded from must stay, and only at the start of an MP4 can
+        they be hidden again.
+        """
+        hidden: dict[int, list[av.Packet]] = defaultdict(list)
+        origin, hides = demuxing.origin(self._file), self._output.format.name in MP4_MUXERS
+        for packet in packets:
+            held = hidden[packet.stream.index]
+            if packet.stream.type != "video" or packet.pts is None:
+                yield packet
+            elif not packet.is_discard:
+                if any(old.is_keyframe and (old.pts or 0) < packet.pts for old in held):
+                    keeping = "" if hides else f"Add {flag('format', 'mp4')}, or "
+                    raise NeuroEKFError(
+                        "the video was cut without encoding, and the frames that were cut out "
+                        f"would show again. {(keeping + 'export it anew').capitalize()}."
+                    )
+                yield from (*held, packet)
+                held.clear()
+            elif hides and packet.pts * packet.time_base < origin:
+                yield packet
+            else:
+                held.append(packet)
+
     def _shifted(self) -> Iterator[av.Packet]:
         origin, last = demuxing.origin(self._file), dict[int, int]()
         wanted = [self._file.streams[index] for index in self._copies]
-        for packet in demuxing.packets(self._file, wanted) if wanted else ():
+        for packet in self._as_played(demuxing.packets(self._file, wanted) if wanted else ()):
             index, shift = packet.stream.index, round(origin / packet.time_base)
             pts, dts = (time if time is None else time - shift for time in (packet.pts, packet.dts))
             if index in self._converted:

@@ -16,7 +16,7 @@ from typing import Any
 
 import mutagen
 from mutagen import aiff, apev2, asf, flac, mp4, oggflac, oggopus, oggvorbis
-from mutagen.id3 import ID3, PictureType
+from mutagen.id3 import ID3
 
 from neuroekf_cli.io.audio import id3
 from neuroekf_cli.io.audio.edit import Edit
@@ -26,6 +26,7 @@ from neuroekf_cli.io.audio.wav_metadata import text_of
 CHANNEL_MASK = "WAVEFORMATEXTENSIBLE_CHANNEL_MASK"
 _OGG = {"flac": oggflac.OggFLAC, "opus": oggopus.OggOpus, "vorbis": oggvorbis.OggVorbis}
 _PICTURE = "METADATA_BLOCK_PICTURE"
+_MP4_COVERS = {"image/png": mp4.MP4Cover.FORMAT_PNG, "image/jpeg": mp4.MP4Cover.FORMAT_JPEG}
 
 
 def _stored(edit: Edit, *kinds: Any) -> list[tuple[str, Any]]:
@@ -78,7 +79,8 @@ def _comments(path: Path, edit: Edit) -> None:
     file.tags.extend(tag for tag in found if tag[0].upper() != _PICTURE)
     for cover in source.covers:
         picture = flac.Picture()
-        picture.data, picture.mime, picture.type = cover, id3.mime(cover), PictureType.COVER_FRONT
+        picture.data, picture.mime, picture.type, picture.desc = cover[:4]
+        picture.width, picture.height = cover.size
         if native:
             file.add_picture(picture)
         else:
@@ -90,20 +92,25 @@ def _comments(path: Path, edit: Edit) -> None:
 
 def _mp4(path: Path, edit: Edit) -> None:
     found = {key: value for key, value in _stored(edit, mp4.MP4) if not key.startswith("\0")}
-    if edit.source.covers and "covr" not in found:
-        kinds = {"image/png": mp4.MP4Cover.FORMAT_PNG, "image/jpeg": mp4.MP4Cover.FORMAT_JPEG}
-        found["covr"] = [mp4.MP4Cover(c, kinds[id3.mime(c)]) for c in edit.source.covers]
+    if covers := [cover for cover in edit.source.covers if cover.mime in _MP4_COVERS]:
+        found.setdefault("covr", [mp4.MP4Cover(c.data, _MP4_COVERS[c.mime]) for c in covers])
     if title := edit.source.tags.get("title"):  # Few programs read 3GP's own place for it.
         found.setdefault("©nam", [title])
+    if track := re.fullmatch(r"(\d{1,4})(?:/(\d{1,4}))?", edit.source.tags.get("track", "")):
+        found.setdefault("trkn", [(int(track[1]), int(track[2] or 0))])  # MOV has no other place.
     if found.keys() - {"©too"}:
         (file := mp4.MP4(path)).update(found)
         file.save()
 
 
 def _asf(path: Path, edit: Edit) -> None:
-    (file := asf.ASF(path)).update(_stored(edit, asf.ASF))
+    file, found = asf.ASF(path), _stored(edit, asf.ASF)
+    for key in dict(found):
+        file[key] = [value for name, value in found if name == key]
     file["WM/Picture"] = [
-        struct.pack("<BI", 3, len(cover)) + f"{id3.mime(cover)}\0\0".encode("utf-16-le") + cover
+        struct.pack("<BI", cover.kind, len(cover.data))
+        + f"{cover.mime}\0{cover.description}\0".encode("utf-16-le")
+        + cover.data
         for cover in edit.source.covers
     ]
     file.save()
@@ -121,8 +128,8 @@ def _core_audio(path: Path, edit: Edit) -> None:
             file.write(struct.pack(">I", 1 if edit.target.subtype == "ALAC_16" else 3))
 
 
-def write(path: Path, edit: Edit) -> None:
-    """What FFmpeg's muxers and libsndfile leave out."""
+def write(path: Path, edit: Edit) -> list[str]:
+    """What FFmpeg's muxers and libsndfile leave out. Returns what turned out to have no place."""
     muxer = edit.target.muxer
     if muxer in ("aiff", "caf"):
         _core_audio(path, edit)
@@ -138,3 +145,5 @@ def write(path: Path, edit: Edit) -> None:
     except mutagen.MutagenError as error:  # It wraps the system's, such as a full disk.
         cause = error.__context__
         raise cause if isinstance(cause, OSError) else OSError(str(error)) from None
+    odd = {cover.mime for cover in edit.source.covers} - _MP4_COVERS.keys()
+    return [f"cover ({mime})" for mime in sorted(odd)] if muxer in MP4_MUXERS else []

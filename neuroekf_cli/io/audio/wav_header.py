@@ -64,6 +64,11 @@ def opens_metadata(following: bytes) -> bool:
     return following.removeprefix(b"\0").startswith(_USUAL_AFTER_AUDIO + _MORE_AFTER_AUDIO)
 
 
+def is_bare_id3(opening: bytes) -> bool:
+    """A tag outside any chunk has its version where the chunk `ID3 ` has a blank."""
+    return opening[:3] == b"ID3" and opening[3:4] != b" "
+
+
 def _broken(cause: str) -> NeuroEKFError:
     return NeuroEKFError(f"the WAV header is damaged ({cause}). {_REMEDY}")
 
@@ -132,7 +137,7 @@ def _trailing_chunks(file: IO[bytes], order: str, position: int, end: int) -> li
     while position + 8 <= end and whole < _MAX_CHUNKS:
         file.seek(position)
         name, size = struct.unpack(f"{order}4sI", file.read(8))
-        if name[:3] == b"ID3" or (name[:3] == b"TAG" and end - position == 128):
+        if is_bare_id3(name) or (name[:3] == b"TAG" and end - position == 128):
             return chunks  # A tagger appended this outside any chunk.
         if not all(32 <= letter < 127 for letter in name) or position + 8 + size > end:
             # Loud audio can pass for one chunk, but then leaves much unexplained.

@@ -44,6 +44,7 @@ def described(info: AudioInfo, chunks: Sequence[Chunk]) -> AudioInfo:
 
         info = id3.described(info)
     stored = dict(_listed(chunks, b"INFO"))
+    stored.setdefault(b"ITRK", stored.get(b"IPRT", b""))  # FFmpeg's name for the track number.
     tags = {tag: text for tag, n in INFO_NAMES.items() if (text := text_of(stored.get(n, b"")))}
     chapters = tuple(_markers(chunks, info.rate)) or info.chapters
     return replace(info, tags=tags | info.tags, chapters=chapters)

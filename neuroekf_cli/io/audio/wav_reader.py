@@ -34,7 +34,7 @@ def _past_metadata(stream: IO[bytes], order: str) -> bytes:
     while wav_header.opens_metadata(opening := stream.read(8)):
         opening = opening[1:] + stream.read(1) if opening[0] == 0 else opening
         size = int.from_bytes(opening[4:], "little" if order == "<" else "big")
-        if opening[:3] in (b"ID3", b"TAG") and opening[3:4] != b" ":  # Outside any chunk.
+        if wav_header.is_bare_id3(opening) or opening[:3] == b"TAG":  # Outside any chunk.
             size = wav_header.MAX_METADATA_BYTES
         stream.read(min(size, wav_header.MAX_METADATA_BYTES))
     return opening

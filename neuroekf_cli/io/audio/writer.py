@@ -24,7 +24,7 @@ from neuroekf_cli.io.audio.wav_writer import WavWriter
 Sink = Callable[[np.ndarray], object]
 AIFF_LIMIT = 2**32 - 2**20
 _NO_TAGS = ("raw", "w64", "au", "mpegts")  # By muxer.
-_NO_CHAPTERS = (*_NO_TAGS, "caf", "avi")
+_NO_CHAPTERS = (*_NO_TAGS, "caf", "avi", "flv")
 _NO_COVER = (*_NO_CHAPTERS, "webm")
 
 
