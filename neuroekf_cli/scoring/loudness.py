@@ -9,6 +9,7 @@ import numpy as np
 from neuroekf_cli.compute.jit import kernel
 
 PEAK_REACH = 16  # Frames on each side that the waveform between two samples depends on.
+_TABULATED_RATE = 48000
 _OVERSAMPLING = 8  # Reads a tone at the Nyquist frequency at most 0.17 dB low.
 _RUN = 128  # Frames that are interpolated, or skipped, together.
 _STEP_SECONDS, _STEPS_IN_BLOCK = 0.1, 4
@@ -28,11 +29,8 @@ def channel_weights(channels: int, mask: int | None = None) -> np.ndarray:
     return np.array(weights + [1.0] * (channels - len(weights)))
 
 
-def k_weighting(rate: int) -> np.ndarray:
-    """The shelf and the high-pass, as rows (b0, b1, b2, a1, a2).
-
-    The standard tabulates them for 48 kHz. These are the analogue filters behind that table.
-    """
+def _bilinear(rate: int) -> np.ndarray:
+    """The analogue filters behind the standard's table, brought to a sample rate."""
     k, q, high = math.tan(math.pi * 1681.9744510 / rate), 0.7071752370, 10 ** (3.9998438540 / 20)
     band, a0 = high**0.4996667742 * k / q, 1 + k / q + k * k
     zeros = [high + band + k * k, 2 * (k * k - high), high - band + k * k]
@@ -40,6 +38,42 @@ def k_weighting(rate: int) -> np.ndarray:
     k, q = math.tan(math.pi * 38.1354708760 / rate), 0.5003270373
     a0 = 1 + k / q + k * k
     return np.array([shelf, [1, -2, 1, 2 * (k * k - 1) / a0, (1 - k / q + k * k) / a0]])
+
+
+def _power_gain(biquad: np.ndarray, hertz: np.ndarray, rate: int) -> np.ndarray:
+    delay = np.exp(-2j * np.pi * hertz / rate)
+    return np.abs(np.polyval(biquad[2::-1], delay) / np.polyval([*biquad[:2:-1], 1], delay)) ** 2
+
+
+def _stable_factor(cosines: np.ndarray) -> np.ndarray:
+    """The polynomial of least phase whose power is c₀ + c₁·cos ω + c₂·cos 2ω."""
+    c0, c1, c2 = cosines
+    roots = np.roots([c2, c1, 2 * c0, c1, c2])
+    factor = np.poly(roots[np.argsort(np.abs(roots))[:2]]).real
+    return factor * math.sqrt(c0 / (factor @ factor))
+
+
+def k_weighting(rate: int) -> np.ndarray:
+    """The shelf and the high-pass, as rows (b0, b1, b2, a1, a2).
+
+    The standard tabulates them for 48 kHz, and asks for the same response at other rates. The
+    bilinear transform misses that by up to 0.5 dB at 8 kHz, so the shelf is fitted by least squares.
+    """
+    standard, (shelf, high_pass) = _bilinear(_TABULATED_RATE), _bilinear(rate)
+    if rate == _TABULATED_RATE:
+        return standard
+    # The high-pass's numerator is fixed, so its gain differs between rates.
+    gain = ((1 - high_pass[3] + high_pass[4]) / (1 - standard[1, 3] + standard[1, 4])) ** 2
+    if rate > _TABULATED_RATE:  # There the transform's own error is under 0.01 dB.
+        return np.array([[*shelf[:3] * math.sqrt(gain), *shelf[3:]], high_pass])
+    hertz = np.linspace(0, rate / 2, 256)
+    wanted = gain * _power_gain(standard[0], hertz, _TABULATED_RATE)
+    cosines = np.cos(2 * np.pi * np.outer(hertz / rate, range(3)))
+    terms = np.c_[cosines, -wanted[:, None] * cosines[:, 1:]]
+    weights = _power_gain(np.r_[1, 0, 0, shelf[3:]], hertz, rate) / wanted
+    fitted = np.linalg.lstsq(terms * weights[:, None], wanted * weights)[0]
+    b, a = _stable_factor(fitted[:3]), _stable_factor(np.r_[1, fitted[3:]])
+    return np.array([np.r_[b, a[1:]] / a[0], high_pass])
 
 
 @kernel

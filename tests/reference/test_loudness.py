@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import soundfile as sf
+import soxr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.signal import lfilter, resample
+from scipy.signal import freqz, lfilter, resample
 
 from neuroekf_cli.scoring.loudness import LoudnessMeter, channel_weights, k_weighting
 from neuroekf_cli.stages.chain import Chain
@@ -34,6 +35,21 @@ def tone(level_db, seconds, rate, hertz=1000, phase=0):
 
 def test_the_weighting_is_the_standards_table():
     assert_allclose(k_weighting(48000), [SHELF, HIGH_PASS], atol=1e-7)
+
+
+@pytest.mark.parametrize("rate", [8000, 11025, 16000, 22050, 32000, 44100, 47999, 96000, 192000])
+def test_the_weighting_is_the_same_at_every_rate(rate):
+    def decibels(rows, rate):
+        gains = [freqz(row[:3], [1, *row[3:]], hertz, fs=rate)[1] for row in rows]
+        return 20 * np.log10(np.abs(np.prod(gains, 0)))
+
+    hertz = np.geomspace(20, min(rate / 2, 20000), 300)
+    found, expected = decibels(k_weighting(rate), rate), decibels([SHELF, HIGH_PASS], 48000)
+    assert_allclose(found, expected, atol=0.04)
+    assert all(np.abs(np.roots([1, *row[3:]])).max() < 1 for row in k_weighting(rate))
+    narrow = sample("clean", 8000)
+    levels = [measured(soxr.resample(narrow, 8000, own), own).loudness() for own in (rate, 48000)]
+    assert levels[0] == pytest.approx(levels[1], abs=0.02)
 
 
 @pytest.mark.parametrize("block", [37, 4800, 10**6])
