@@ -3,6 +3,7 @@
 import io
 import zipfile
 from datetime import datetime, timedelta
+from string import ascii_uppercase
 from xml.sax.saxutils import escape
 
 MAIN = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
@@ -13,14 +14,21 @@ def _cell(place, value):
     if isinstance(value, datetime):
         days = (value - datetime(1899, 12, 30)) / timedelta(1)
         return f'<c r="{place}" s="1"><v>{days}</v></c>'
+    if isinstance(value, str) and value.startswith("#"):
+        return f'<c r="{place}" t="e"><v>{value}</v></c>'
     if isinstance(value, str):
         return f'<c r="{place}" t="inlineStr"><is><t>{escape(value)}</t></is></c>'
     return "" if value is None else f'<c r="{place}"><v>{value}</v></c>'
 
 
+def _placed(row):
+    """A row is a list, or a dictionary by the columns' letters."""
+    return row.items() if isinstance(row, dict) else zip(ascii_uppercase, row, strict=False)
+
+
 def _sheet(rows):
     lines = (
-        f'<row r="{r}">{"".join(_cell(f"{chr(65 + c)}{r}", v) for c, v in enumerate(row))}</row>'
+        f'<row r="{r}">{"".join(_cell(f"{c}{r}", v) for c, v in _placed(row))}</row>'
         for r, row in enumerate(rows, 1)
     )
     return f"<worksheet {MAIN}><sheetData>{''.join(lines)}</sheetData></worksheet>"

@@ -117,10 +117,11 @@ def parse(
     piped = source.path == PIPE and _piped_table(pipes.standard_input())
     content, mark = piped or read_text_file(source.path), _MARKS[source.decimal]
     if content.startswith(workbook.SIGNATURES):
-        text = workbook.as_text(content, source.name, mark or ".")
+        text, tabbed = workbook.as_text(content, source.name, mark or "."), True
     else:
         text = dialect.decode(content)
-    found = table.parse(text, mark, time, most_rows)
+        tabbed = extension(source.path) == "tsv" and "\t" in text
+    found = table.parse(text, mark, time, most_rows, tabbed)
     if found.values.shape == (count, 1) and len(set(found.lines)) == 1:  # One row after all.
         found.values, found.lines = found.values.T, found.lines[:1]
     return found

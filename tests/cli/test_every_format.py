@@ -85,7 +85,7 @@ def make(case, path):
     else:
         picture = f"{MOVIE} -c:v {case.video}" if case.video else ""
         if case.extension in COVERED:
-            picture = f"-i cover.png -map 0 -map 1 -c:v copy -disposition:v attached_pic"
+            picture = "-i cover.png -map 0 -map 1 -c:v copy -disposition:v attached_pic"
         labels = {} if case.muxer == "au" else TAGS
         ffmpeg(
             f"-ss 0.5 -t 1.01 -i clean.wav {picture} -ar 48000 -c:a {case.audio}",

@@ -5,6 +5,7 @@ import shutil
 import sys
 from datetime import datetime, timedelta
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -71,3 +72,29 @@ def test_what_is_no_table_and_what_cannot_be_written(cli, pipe):
         cli.refuses(command.format("plant.csv"), "-o", "x.xlsx", saying="Name a .csv")
     cli("wiener plant.csv:y -o y.log")
     assert len(np.loadtxt("y.log")) == len(PLANT)
+
+
+@pytest.mark.parametrize("label", ["Run {}", "{} May 2024", "No. {} of 2024", "{} 2024"])
+@pytest.mark.parametrize("name", ["z.xlsx", "z.tsv", "z.txt", "z.dat", "z.csv"])
+def test_a_cell_is_not_split_at_its_blanks(cli, name, label):
+    rows = [["sample", "value"], *([label.format(n), n + 0.5] for n in range(1, 29))]
+    text = "\n".join(
+        {"z.csv": ",", "z.dat": ";"}.get(name, "\t").join(map(str, row)) for row in rows
+    )
+    Path(name).write_bytes(workbook(log=rows) if name == "z.xlsx" else text.encode())
+    result = cli.json(f"kalman {name} --column 2 --no-time --model velocity -o x.csv")
+    assert result["state_names"][0] == "value position"
+    assert result["final_state"] == pytest.approx([28.5, 1])
+
+
+@pytest.mark.parametrize("command", ["wiener z.xlsx", "kalman z.xlsx --model level"])
+def test_an_error_cell_is_refused(cli, command):
+    rows = [["#DIV/0!" if n == 20 else n / 8] for n in range(1, 201)]
+    Path("z.xlsx").write_bytes(workbook(log=rows))
+    cli.refuses(f"{command} -o y.csv", saying="line 20: '#DIV/0!' is not a number")
+
+
+def test_a_far_cell_is_named_before_room_is_made_for_it(cli, monkeypatch):
+    Path("z.xlsx").write_bytes(workbook(log=[*PLANT[:30].tolist(), *[[]] * 4969, {"XFD": "x"}]))
+    monkeypatch.setattr("python_calamine.CalamineWorkbook", SimpleNamespace(from_filelike=None))
+    cli.refuses("kalman z.xlsx --model level -o y.csv", saying="reaches to cell XFD5000")

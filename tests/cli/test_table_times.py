@@ -35,6 +35,7 @@ def step(cli, flags=""):
         *((p, 1) for p in ("%Y%m%d%H%M%S", "%Y/%m/%d %H:%M:%S", "%d.%m.%Y %H:%M:%S,%f")),
         *((p, 1) for p in ("%H%M%S.00", "%H%M%S", "%H:%M:%S", "%m/%d/%Y %I:%M:%S %p")),
         *((p, 1) for p in ("%a, %d %b %Y %H:%M:%S GMT", "%Y-%m-%d %H:%M:%S CET")),
+        *(("%Y:%m:%d %H:%M:%S", seconds) for seconds in (1, 86460)),
         *((p, 60) for p in ("%H:%M", "%Y%m%d%H%M")),
     ],
 )
@@ -58,6 +59,9 @@ def test_stamps_across_the_end_of_a_year(cli, pattern, seconds, flags):
         ("time_ms", 0, 20, 0.02),
         ("t [µs]", 0, 20, 2e-5),
         ("Time (min)", 0, 1, 60),
+        ("Time (hr)", 0, 1, 3600),
+        ("t/d", 0, 1, 86400),
+        ("time (UTC)", 1_700_000_000, 2, 2),
         ("time (s)", 20241201, 1, 1),
         ("date", 45641, 1, 86400),
     ],
@@ -73,6 +77,11 @@ def test_numbers_have_the_unit_of_their_title_or_size(cli, header, start, each, 
         (lambda n: f"{n + 1:02}/02/2024", "day-first", 86400),
         (lambda n: f"02.{n + 1:02}.2024", "month-first", 86400),
         (lambda n: f"24-05-{n + 14}", "year-first", 86400),
+        (lambda n: f"24.05.{n + 14}", "year-first", 86400),
+        (lambda n: f"{n + 14}.05.24", "day-first", 86400),
+        (lambda n: f"2405{n + 14} 10:00:00", "year-first", 86400),
+        (lambda n: f"{n // 6:02}:{n % 6}0", "%M:%S", 10),
+        (lambda n: f"{n // 6:02}:{n % 6}0", "%H:%M", 600),
         (lambda n: 103000 + 100 * n, "%H%M%S", 60),
         (lambda n: 103000 + 100 * n, "s", 100),
         (lambda n: 2024050100 + n, "%Y%m%d%H", 3600),
@@ -85,6 +94,18 @@ def test_what_could_mean_two_things_is_asked_about(cli, label, form, seconds):
         cli.refuses("kalman z.csv --model velocity -o x.csv", saying=saying)
     assert step(cli, f"--time-format {form}") == pytest.approx(seconds)
     assert step(cli, "--no-time") < 1
+
+
+@pytest.mark.parametrize(("header", "seconds"), [("time (mm:ss)", 1), ("time [h:min]", 60)])
+def test_a_title_settles_two_fields(cli, header, seconds):
+    write(header, [f"10:{n:02}" for n in COUNTS])
+    assert step(cli) == pytest.approx(seconds)
+
+
+def test_an_unknown_unit_is_not_taken_for_seconds(cli):
+    write("time (weeks)", COUNTS)
+    cli.refuses("kalman z.csv --model velocity -o x.csv", saying="unit, 'weeks', is not known")
+    assert step(cli, "--time-format s") == pytest.approx(1)
 
 
 def test_an_offset_that_changes_with_summer_time(cli):

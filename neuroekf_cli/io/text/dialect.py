@@ -31,6 +31,8 @@ _NUMBER = {
     for mark, group, fraction in ((".", ",", r"\.\d*"), (",", ".", r",\d+"))
 }
 _PLAIN = {mark: str.maketrans(f"{mark}dD", ".ee", f"{group}'’ ") for mark, group in (".,", ",.")}
+_PLAIN_SEPARATORS = {"\t": r"\S *\t\s*\S", ";": ";", "|": r"\|", ",": r"(?<!\d),|,(?!\d)"}
+_NAMES_BETWEEN_COMMAS = re.compile(r"[^\W\d][^\s,]*(,[^\W\d][^,]*)+")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 20000
 
 
@@ -105,13 +107,29 @@ def data_sample(lines: Sequence[Line]) -> list[Line]:
     return bare if 3 * len(bare) >= len(numeric) else numeric[len(numeric) // 2 :]
 
 
-def detect(lines: Sequence[Line], mark: str | None) -> Dialect:
-    """`lines` has no blank line or comment. `mark` is the decimal mark, if the user named it."""
+def _separates(dialect: Dialect, first: str, texts: Sequence[str]) -> bool:
+    """Whether most lines have this separator, where it can be nothing else, and a number."""
+    pattern = _PLAIN_SEPARATORS.get(dialect.separator)
+    if dialect.separator == "," and _NAMES_BETWEEN_COMMAS.fullmatch(first):
+        pattern = ","
+    found = (pattern and re.search(pattern, text) and dialect.values(text) for text in texts)
+    return 2 * sum(map(bool, found)) > len(texts)
+
+
+def detect(lines: Sequence[Line], mark: str | None, tabbed: bool = False) -> Dialect:
+    """`lines` has no blank line or comment. `mark` is the decimal mark, if the user named it.
+
+    `tabbed`: the separator is known to be a tab.
+    """
     sample = data_sample(lines)
     texts = [text[:_SAMPLE_CHARACTERS] for _, text in sample]
     body = "\n".join(texts)
     separators = ["\t", *(separator for separator in ";|, " if separator in body)]
+    separators = separators[:1] if tabbed else separators
     every = [Dialect(s, m) for s in separators for m in mark or ".," if s != m or '"' in body]
+    # Beside another separator, "Run 1001" is one cell.
+    if any(_separates(dialect, lines[0][1], texts) for dialect in every if texts):
+        every = [dialect for dialect in every if dialect.separator != " "]
     fits = {dialect: _fit(texts, dialect) for dialect in every} if texts else {}
     best = max((count for count, _ in fits.values()), default=0)
     if not best:

@@ -23,7 +23,7 @@ _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|\"?sep=)")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average)\b", re.IGNORECASE)
 _SPOILT = re.compile(r"\S{0,7} ?[+-]?\d+[.,]\d\S*|[+-]?(inf|infinity|∞)|#.*[!?]", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?:\d\d")
-_MOST_CELLS = 40_000_000
+MOST_CELLS = 40_000_000
 
 
 @dataclass
@@ -192,25 +192,30 @@ def _time_columns(table: Table, row: list[str], wanted: str) -> list[int]:
     return chosen
 
 
-def parse(text: str, mark: str | None, time: str | None, most_rows: float) -> Table:
-    """`mark` is the decimal mark, if the user named it. `time` is a column; "" looks for one."""
+def parse(text: str, mark: str | None, time: str | None, most_rows: float, tabbed: bool) -> Table:
+    """`mark` is the decimal mark, if the user named it. `time` is a column; "" looks for one.
+
+    `tabbed`: the separator is known to be a tab.
+    """
     text = text_dialect.tidy(text)
     if (count := text.count("\n") - text.count("\n\n")) > most_rows:
         raise NeuroEKFError(
             f"its {count:,} rows are too many to hold. Cut it into series of {most_rows:,} at most."
         )
     try:
-        return _table(text.split("\n"), mark, time)
+        return _table(text.split("\n"), mark, time, tabbed)
     except csv.Error as error:
         raise NeuroEKFError(f"it is no table ({error}). Look for an unclosed quote.") from None
 
 
-def _table(every: list[str], mark: str | None, time: str | None) -> Table:
-    dialect = text_dialect.detect([n for n in enumerate(every, 1) if _is_content(n[1])], mark)
+def _table(every: list[str], mark: str | None, time: str | None, tabbed: bool) -> Table:
+    dialect = text_dialect.detect(
+        [n for n in enumerate(every, 1) if _is_content(n[1])], mark, tabbed
+    )
     lines = list(_records(every, dialect))
     width, numeric = _layout(lines, dialect)
-    if width * len(lines) > _MOST_CELLS:
-        raise NeuroEKFError(f"it has over {_MOST_CELLS:,} cells. Cut it into shorter series.")
+    if width * len(lines) > MOST_CELLS:
+        raise NeuroEKFError(f"it has over {MOST_CELLS:,} cells. Cut it into shorter series.")
     first = _first_row(lines, dialect, numeric)
     opening = [text.lstrip("#%/ ") for text in every[: lines[first][0] - 1][-50:]]
     above = (dialect.cells(text) for _, text in _records(opening, dialect))

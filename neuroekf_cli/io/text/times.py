@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,15 +22,19 @@ _NAME = re.compile(
     r"(t|ts|time|timestamp|date|datetime|seconds|secs?|millis|micros|epoch|utc)([ _(\[/].*)?", re.I
 )
 _UNIT = re.compile(
-    r"\b(?:(?P<s>s|secs?|seconds)|(?P<ms>ms|msec|millis\w*)|(?P<us>[uμ]s|usec|micros\w*)"
-    r"|(?P<ns>ns|nsec|nanos\w*)|(?P<min>min|minutes)|(?P<h>h|hours)|(?P<days>days))\W*$",
+    r"\b(?:(?P<s>s|secs?|seconds?)|(?P<ms>ms|msecs?|millis\w*)|(?P<us>[uμ](s|secs?)|micros\w*)"
+    r"|(?P<ns>ns|nsecs?|nanos\w*)|(?P<min>mins?|minutes?)|(?P<h>h|hrs?|hours?)|(?P<days>d|days?))"
+    r"\W*$",
     re.I,
 )
+_SOME_UNIT = re.compile(r"[(\[/] *([^\W\d]+)\W*$")
 # dateutil alone would take "1.5 m" or "sat" for a time.
 _STAMP = re.compile(
     r"\d:\d\d|\d([-/.])\d\d?\1\d|^\d{4}-\d\d$|^\d{8}T\d|[a-z]{3}[ .,-]+(\d+\W+)?\d\d", re.I
 )
 _SWAPPABLE = re.compile(r"(?<![\d:./-])(\d\d?)[-/.](\d\d?)(?!\d)")
+_DATE_WITHOUT_DASHES = re.compile(r"(\d{4}):(\d\d):(\d\d)\b|(\d\d)(\d\d)(\d\d)(?=[ T]\d\d?:)")
+_TWO_FIELDS = re.compile(r"(\d\d?):\d\d")
 _NO_DATE = datetime(1900, 1, 1)  # As strptime has it.
 
 
@@ -54,11 +59,19 @@ def _zone(name: str | None, offset: int | None) -> timezone | None:
     return timezone(timedelta(seconds=offset))
 
 
+def _with_dashes(cell: str) -> str:
+    """dateutil takes a camera's 2024:05:13 for a time of day, and guesses the order of 240513."""
+    if date := _DATE_WITHOUT_DASHES.match(cell):
+        return "-".join(filter(None, date.groups())) + cell[date.end() :]
+    return cell
+
+
 def _stamp(cell: str, form: str) -> datetime:
     from dateutil import parser
 
     if "%" in form:
         return datetime.strptime(cell, form)
+    cell = _with_dashes(cell)
     if not _STAMP.search(cell) or re.search(r"(?<![\d:])\d+:\d\d[.,]\d", cell):  # Or 12:30.5.
         raise ValueError(cell)
     with suppress(ValueError):
@@ -152,13 +165,30 @@ def form_of_numbers(values: np.ndarray, first: str, title: str, place: Place) ->
         if turns.any():
             raise _ask(first, place, ["s", clock])
     since_1970 = (unit for unit in ("ms", "us", "ns") if 6e8 < values[0] * _UNITS[unit] < 4.2e9)
-    return next(since_1970, "s")
+    if counted := next(since_1970, None):
+        return counted
+    if (other := _SOME_UNIT.search(title)) and not 6e8 < values[0] < 4.2e9:
+        raise NeuroEKFError(
+            f"the times' unit, {other[1][:20]!r}, is not known. Add {flag('time_format')} with one "
+            f"of {', '.join(_UNITS)}. With s, the rates are per {other[1][:20]!r}."
+        )
+    return "s"
+
+
+def _form_of_two_fields(cells: Sequence[str], title: str, place: Place) -> str:
+    """10:30 is hours and minutes if the title says so, or if it runs past midnight."""
+    firsts = [int(found[1]) for cell in cells if (found := _TWO_FIELDS.fullmatch(cell))]
+    if re.search(r"\bh+:m", title, re.I) or (23, 0) in pairwise(firsts):
+        return "stamps"
+    if re.search(r"\b(m+|min):s", title, re.I):
+        return "%M:%S"
+    raise _ask(cells[0], place, ["%H:%M", "%M:%S"])
 
 
 def _in_some_order(cells: Sequence[str], place: Place) -> tuple[np.ndarray, str]:
     """Of dates like 01/02/2024, the one reading in which all exist and none runs backwards."""
     readings, errors = {}, []
-    short_year = re.search(r"\b\d\d[-/]\d\d?[-/]\d\d?\b", cells[0])
+    short_year = re.search(r"\b\d\d[-/.]\d\d?[-/.]\d\d?\b", _with_dashes(cells[0]))
     for form in list(_ORDERS)[: 3 if short_year else 2]:
         try:
             readings[form] = _read(cells, form, place)
@@ -184,6 +214,8 @@ def parse(
     if not form and re.fullmatch(r"[\d.+-]+([eE][+-]?\d+)?", cells[0]) and not is_stamp(cells[0]):
         _read(cells, "s", place)  # Names a cell that is no number.
         form = form_of_numbers(np.array(cells, float), cells[0], title, place)
-    if not form and _SWAPPABLE.search(cells[0]):
+    if not form and _TWO_FIELDS.fullmatch(cells[0]):
+        form = _form_of_two_fields(cells, title, place)
+    if not form and _SWAPPABLE.search(_with_dashes(cells[0])):
         return _in_some_order(cells, place)
     return _read(cells, form or "stamps", place), form or "stamps"
