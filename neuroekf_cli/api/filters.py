@@ -193,15 +193,17 @@ def kalman(
     diagonal: bool = False,
     em_iterations: int = 500,
     solver: str = "direct",
+    angle: str | bool | None = None,
 ) -> Tracked:
     """Track a state. NaN marks a missing measurement, and `time` is numbers, stamps or datetime64.
 
     `model` is "level", "velocity", "acceleration", a TOML file, or a dictionary with its keys.
+    `angle` is "degrees" or "radians" for a heading, or False if a jump of a whole turn is real.
     """
     from neuroekf_cli.estimation.kalman import timing, tracking
 
     settings = tracking.TrackerSettings(
-        solver, smooth, estimate_noise, diagonal, em_iterations, gate
+        solver, smooth, estimate_noise, diagonal, em_iterations, gate, angle
     )
     chosen = _model(model)
     matrices = None if isinstance(chosen, str) else chosen

@@ -22,6 +22,8 @@ def _lines(result: dict[str, Any], gate: float | None) -> list[str]:
     if column := result["time_column"]:
         rates = "; rates are per second" * result["continuous"]
         lines.append(f"the times are column {column}, read as {result['time_format']}{rates}")
+    if columns := result["angle_columns"]:
+        lines.append(f"filtered as an angle: column {', '.join(columns)}")
     if names := result["state_names"]:
         lines.append(", ".join(f"x{i + 1}: {name}" for i, name in enumerate(names)))
     if result["em_iterations"] is not None:
@@ -48,6 +50,12 @@ def _lines(result: dict[str, Any], gate: float | None) -> list[str]:
     "year-first, or a pattern like %H%M%S.",
 )
 @click.option("--no-time", is_flag=True, help="Ignore the times: each row is one step.")
+@click.option(
+    "--angle",
+    type=click.Choice(["degrees", "radians"]),
+    help="The measurement is an angle, such as a heading that crosses north.",
+)
+@click.option("--no-angle", is_flag=True, help="A jump of nearly a whole turn is real.")
 @click.option("--control", metavar="FILE", help="The input u, a row for each step.")
 @click.option(
     "--solver",
@@ -85,6 +93,7 @@ def command(
     time: str | None,
     time_format: str | None,
     no_time: bool,
+    no_angle: bool,
     control: str | None,
     columns: tuple[str, ...],
     decimal: str | None,
@@ -102,6 +111,10 @@ def command(
     """
     if no_time and (time or time_format):
         raise click.UsageError("--no-time cannot go with --time or --time-format.")
+    if no_angle and settings["angle"]:
+        raise click.UsageError("--no-angle cannot go with --angle.")
+    if no_angle:
+        settings["angle"] = False
     from neuroekf_cli.estimation.kalman.tracking import TrackerSettings
     from neuroekf_cli.io.series import Source
     from neuroekf_cli.jobs import kalman

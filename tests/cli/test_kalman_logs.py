@@ -8,6 +8,7 @@ import pytest
 import soundfile as sf
 from numpy.testing import assert_allclose
 
+import neuroekf_cli
 from tests.support import sample, snr_gain, white
 
 CLEAN = sample("clean")
@@ -225,3 +226,57 @@ def test_noise_is_estimated_from_a_and_h_alone(cli):
     assert 0 < full["log_likelihood"] - diagonal["log_likelihood"] < 10 and full["R"][0][1]
     early = cli("kalman z.csv --model m.toml -o w.csv --estimate-noise --em-iterations 2")
     assert "still changing after 2" in early.messages[0]
+
+
+def heading(turn=360, rows=300):
+    """The truth, which swings across north and then circles, and its measurement."""
+    time = np.arange(rows)
+    truth = turn / 18 * np.sin(time / 20) + turn / 2e4 * np.maximum(time - 100, 0) ** 2
+    return truth, truth + white(truth, turn / 72)
+
+
+@pytest.mark.parametrize(("unit", "turn"), [("degrees", 360), ("radians", 2 * np.pi)])
+@pytest.mark.parametrize("start", [0, -0.5])
+@pytest.mark.parametrize("flags", ["--model level", "--model velocity --smooth"])
+def test_an_angle_is_filtered_as_if_it_had_never_wrapped(cli, unit, turn, start, flags):
+    measured, start = heading(turn)[1], start * turn
+    measured[150:153] = np.nan
+    speed = 2 + white(measured, 0.1)
+    write("plain.csv", "speed,heading", speed, measured)
+    write("z.csv", "speed,heading", speed, (measured - start) % turn + start)
+    cli.refuses(f"kalman z.csv {flags} -o x.csv", saying="column heading jumps by nearly")
+    cli.refuses(f"kalman z.csv {flags} -o x.csv", saying=f"add --angle {unit}, and if not, --no-")
+    result = cli.json(f"kalman z.csv {flags} --angle {unit} -o x.csv")
+    cli(f"kalman plain.csv {flags} -o y.csv")
+    found, expected = estimates(), estimates("y.csv")
+    angle = f"x{result['states'] // 2 + 1}"
+    expected[angle] = (expected[angle] - start) % turn + start
+    assert result["angle_columns"] == ["heading"]
+    for name in found.dtype.names:
+        assert_allclose(found[name], expected[name], rtol=1e-3, atol=1e-4 * turn)
+
+
+def test_a_wild_angle_or_a_gap_does_not_slip_a_turn(cli):
+    truth, measured = heading()
+    measured[20::25] = truth[20::25] + 180
+    measured[250:260] = np.nan
+    write("z.csv", "heading", measured % 360)
+    cli("kalman z.csv --model acceleration --angle degrees --gate 0.999 --smooth -o x.csv")
+    assert np.abs((estimates()["x1"] - truth + 180) % 360 - 180).max() < 10
+
+
+def test_an_angle_in_a_model_file_and_in_python(cli):
+    model = {"A": 1, "H": 1, "Q": 1, "R": 1, "x0": 0, "P0": 1}
+    found = neuroekf_cli.kalman([357, 3], model, angle="degrees")
+    assert_allclose(found.states[:, 0], [358, 1.125])
+    assert_allclose(found.output, [358, 1.125])
+
+
+def test_a_jump_can_be_real_and_a_unit_wrong(cli):
+    write("z.csv", "heading", heading()[1] % 360)
+    command = "kalman z.csv --model level -o x.csv"
+    cli.refuses(f"{command} --angle radians", saying="more than a turn in radians")
+    cli.refuses(f"{command} --angle degrees --no-angle", saying="cannot go with", status=2)
+    assert cli.json(f"{command} --no-angle")["angle_columns"] == []
+    write("z.csv", "heading", np.radians(heading()[1] % 360))
+    cli.refuses(f"{command} --angle degrees --overwrite", saying="add --angle radians")

@@ -55,6 +55,13 @@ def _has_start(model: StateSpace) -> bool:
     return model.x0 is not None or model.P0 is not None
 
 
+def first_prediction(model: StateSpace) -> np.ndarray | None:
+    """H·x0, if the model has a start."""
+    if not _has_start(model):
+        return None
+    return np.zeros(len(model.H)) if model.x0 is None else model.H @ model.x0
+
+
 def usual_step(data: Series) -> float:
     steps = data.steps[1:1000]
     return float(np.median(steps[steps > 0]) if steps.any() else data.steps.max()) or 1.0

@@ -11,7 +11,7 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.errors import NeuroEKFError, SettingError, flag, warn
 from neuroekf_cli.estimation.identification import validation
-from neuroekf_cli.estimation.kalman import linear, named, noise
+from neuroekf_cli.estimation.kalman import angles, linear, named, noise
 from neuroekf_cli.estimation.kalman.rows import Series
 from neuroekf_cli.estimation.kalman.state_space import StateSpace
 
@@ -32,6 +32,7 @@ class TrackerSettings:
     diagonal: bool = False
     em_iterations: int = 500
     gate: float | None = None
+    angle: str | bool | None = None  # A unit, or False for none. None asks if a column may be one.
 
     def __post_init__(self) -> None:
         if self.solver not in SOLVERS:
@@ -39,6 +40,8 @@ class TrackerSettings:
         limits.check_whole("em-iterations", self.em_iterations, 1, 10**6)
         if self.gate is not None and not 0 < self.gate < 1:
             raise SettingError(f"{flag('gate')} is a probability, above 0 and under 1. Try 0.999.")
+        if self.angle not in (None, False, *angles.TURNS):
+            raise SettingError(f"{flag('angle')} must be one of: {', '.join(angles.TURNS)}.")
 
     def check(self, model: StateSpace | str) -> None:
         if isinstance(model, str) or self.estimate_noise:
@@ -209,24 +212,32 @@ def track(
     if isinstance(model, str):
         names = [f"{column} {state}" for column in log.names for state in named.STATES[model]]
         model = named.model(model)
-        logs = [log._replace(z=column[:, None]) for column in log.z.T]
         if (
-            len(logs) > limits.MAX_NAMED_COLUMNS
+            len(log.names) > limits.MAX_NAMED_COLUMNS
             or log.z.size * len(model.A) > limits.MAX_LOADED_SAMPLES
         ):
             raise NeuroEKFError(
-                f"{len(logs)} columns of {len(log.z)} rows are too many. Choose fewer columns."
+                f"{len(log.names)} columns of {len(log.z)} rows are too many. Choose fewer columns."
             )
         _check_columns(log, len(model.A) + 2)
     else:
-        logs, names = [log], None
+        names = None
         _check_columns(log, 3 if settings.estimate_noise else 1)
+    turns = angles.turns_of(log.z, log.names, settings.angle)
+    z = angles.unwrapped(log.z, turns, linear.first_prediction(model))
+    logs = [log._replace(z=column[:, None]) for column in z.T] if names else [log._replace(z=z)]
     if (names or settings.estimate_noise) and len(log.z) < _FEW:
         warn(f"Q and R come from only {len(log.z)} rows, so they are rough.")
     parts = [_run_part(model, part, settings, bool(names), gains, tick) for part in logs]
 
     histories = [part.found.history for part in parts]
     states = np.hstack([history.means for history in histories])
+    filtered = np.hstack([history.means @ model.H.T for history in histories])
+    for j in np.flatnonzero(turns):
+        filtered[:, j] = angles.wrapped(filtered[:, j], log.z[:, j], turns[j])
+        row, first = (model.H[0], j * len(model.A)) if names else (model.H[j], 0)
+        if np.count_nonzero(row) == 1 and row.max() == 1:  # A state is the angle itself.
+            states[:, first + row.argmax()] = filtered[:, j]
     variances = np.hstack([history.variances for history in histories])
     gated = np.any([history.gated for history in histories], 0)
     whiteness = validation.whiteness([e for history in histories for e in history.innovations.T])
@@ -235,6 +246,7 @@ def track(
         "steps": len(states),
         "states": states.shape[1],
         "state_names": names,
+        "angle_columns": [name for name, turn in zip(log.names, turns, strict=True) if turn],
         "missing": int(np.isnan(log.z).sum()),
         "gated": int(gated.sum()),
         "continuous": model.continuous,
@@ -255,7 +267,7 @@ def track(
     return Track(
         states,
         variances,
-        np.hstack([history.means @ model.H.T for history in histories]),
+        filtered,
         gated,
         np.hstack([_strongest(history.gains) for history in histories]),
         report,
