@@ -60,7 +60,7 @@ batch: export BATCH_IN = $(value IN)
 batch: export BATCH_OUT = $(value OUT)
 batch: $(VENV)/core
 	@test -n "$$BATCH_IN" -a -n "$$BATCH_OUT" || { echo "Usage: make batch IN=folder OUT=folder" >&2; exit 2; }
-	$(BIN)/neuroekf enhance -o "$$BATCH_OUT/" --skip-existing --log "$$BATCH_OUT/log.jsonl" $(FLAGS) -- "$$BATCH_IN"
+	$(BIN)/neuroekf enhance -o "$$BATCH_OUT/" --update --log "$$BATCH_OUT/log.jsonl" $(FLAGS) -- "$$BATCH_IN"
 
 # Distill-MOS comes without its dependencies, since torchaudio would replace our PyTorch.
 bench: $(VENV)/dev

@@ -31,6 +31,7 @@ _OF_THE_REQUEST = (
     *("music", "spare", "isolate", "preset", "mono", "mixdown", "debleed", "align"),
 )
 _OF_THE_JOB = ("preview", "removed", "plot", "report", "subtype", "output_rate", "bitrate", "track")
+_OF_THE_BATCH = ("jobs", "scheduler", "overwrite", "skip_existing", "update", "log")
 
 
 def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -235,6 +236,9 @@ def _treatment(routes: list[Route], given: dict[str, Any]) -> Treatment:
     "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, over a shared file system."
 )
 @click.option("--skip-existing", is_flag=True, help="Resume: leave out inputs whose output exists.")
+@click.option(
+    "--update", is_flag=True, help="As --skip-existing, but replace outputs older than their input."
+)
 @click.option("--log", type=PATH, metavar="FILE.jsonl", help="Add a line for each file as it ends.")
 @click.option(
     "--raw", type=click.Choice(["s16le", "f32le"]), help="Input and output are headerless."
@@ -275,7 +279,7 @@ def command(
         given["files_from"],
         Path(given["noise"]) if treatment.noise else None,
     )
-    how = {key: given[key] for key in ("jobs", "scheduler", "overwrite", "skip_existing", "log")}
+    how = {key: given[key] for key in _OF_THE_BATCH}
     records = batch.run(
         routes, treatment, batch.BatchPolicy(**how, protected=protected, show=not quiet)
     )

@@ -42,6 +42,7 @@ class BatchPolicy:
     scheduler: str | None = None
     overwrite: bool = False
     skip_existing: bool = False
+    update: bool = False  # As `skip_existing`, but an output older than its input is replaced.
     log: Path | None = None
     protected: tuple[Path | None, ...] = ()  # Inputs other than the recordings.
     show: bool = False
@@ -173,6 +174,18 @@ def _execute(
         yield from _locally(routes, treatment, jobs)
 
 
+def _is_done(route: Route, batch: BatchPolicy) -> bool:
+    if route.output == PIPE or not all(map(os.path.exists, route.outputs)):
+        return False
+    if not batch.update:
+        return batch.skip_existing
+    inputs = [part.input for part in route.parts]
+    if PIPE in inputs or not all(map(os.path.isfile, inputs)):
+        return False
+    made = min(output.stat().st_mtime_ns for output in route.outputs)
+    return all(path.stat().st_mtime_ns <= made for path in inputs)
+
+
 def _screen(
     routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy
 ) -> tuple[list[Route], list[Record]]:
@@ -190,12 +203,11 @@ def _screen(
         try:
             for part in route.parts:
                 plan.refuse_folder(part.input)
-            present = route.output != PIPE and all(map(os.path.exists, route.outputs))
-            if batch.skip_existing and present and not destinations.is_input(route.output):
+            if _is_done(route, batch) and not destinations.is_input(route.output):
                 records.append(_record(route, "skipped"))
                 continue
             for output in (*route.outputs, *extras):
-                destinations.claim(output, batch.overwrite)
+                destinations.claim(output, batch.overwrite or batch.update)
             ready.append(route._replace(number=len(ready) + 1))
         except NeuroEKFError as error:
             records.append(_record(route, "failed", str(error)))

@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -351,3 +352,28 @@ def test_memory_does_not_grow_with_length(cli, method):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.25 * peaks[1]
+
+
+@pytest.mark.parametrize("flags", ["", "--debleed"])
+def test_update_makes_again_what_is_older_than_its_input(cli, flags):
+    def counts():
+        result = cli.json(f"enhance in -o out --method lsa --update {flags}")
+        return result["ok"], result["skipped"]
+
+    Path("in").mkdir()
+    for name, source in (("a", "noisy"), ("b", "clean")):
+        sf.write(f"in/{name}.wav", sample(source)[:32000], 16000)
+    routes = 1 if flags else 2
+    assert counts() == (routes, 0) and counts() == (0, routes)
+    expected = contents("out")
+    Path("out/b.wav").write_text("stale")
+    os.utime("out/b.wav", (1e9, 1e9))
+    assert counts() == (1, routes - 1) and contents("out") == expected
+    cli.refuses("enhance in/a.wav -o in/a.wav --update", saying="input")
+
+
+@needs("distributed")
+def test_a_scheduler_behind_tls_without_certificates(cli):
+    with socket.create_server(("127.0.0.1", 0)) as own:
+        address = f"tls://127.0.0.1:{own.getsockname()[1]}"
+        cli.refuses(f"enhance noisy.wav --scheduler {address}", saying="has no certificates")
