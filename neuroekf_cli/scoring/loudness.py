@@ -57,7 +57,7 @@ def k_weighting(rate: int) -> np.ndarray:
     """The shelf and the high-pass, as rows (b0, b1, b2, a1, a2).
 
     The standard tabulates them for 48 kHz, and asks for the same response at other rates. The
-    bilinear transform misses that by up to 0.5 dB at 8 kHz, so the shelf is fitted by least squares.
+    bilinear transform misses that by 0.5 dB at 8 kHz, so the shelf is fitted by least squares.
     """
     standard, (shelf, high_pass) = _bilinear(_TABULATED_RATE), _bilinear(rate)
     if rate == _TABULATED_RATE:
