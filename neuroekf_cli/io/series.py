@@ -16,7 +16,7 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic, pipes
-from neuroekf_cli.io.audio.formats import EXTENSIONS, PIPE, AudioInfo, extension
+from neuroekf_cli.io.audio.formats import EXTENSIONS, PIPE, STAND_INS, AudioInfo, extension
 from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.io.small_file import read_whole
 from neuroekf_cli.io.text import dialect, table, workbook
@@ -53,7 +53,9 @@ class Source(NamedTuple):
             return _piped_table(pipes.standard_input()) is not None
         if (kind := extension(self.path)) in (*TEXT_EXTENSIONS, *workbook.EXTENSIONS):
             return True
-        if kind in EXTENSIONS or not self.path.is_file():  # A named pipe can be read only once.
+        if kind in (*EXTENSIONS, *STAND_INS):  # A NIST SPHERE file opens with text.
+            return False
+        if not self.path.is_file():  # A named pipe can be read only once.
             return False
         with self.path.open("rb") as file:
             return _opens_a_table(file.read(_OPENING_BYTES))
@@ -115,10 +117,11 @@ def parse(
     piped = source.path == PIPE and _piped_table(pipes.standard_input())
     content, mark = piped or read_text_file(source.path), _MARKS[source.decimal]
     if content.startswith(workbook.SIGNATURES):
-        text = workbook.as_text(content, source.name, mark or ".")
+        text, tabbed = workbook.as_text(content, source.name, mark or "."), True
     else:
         text = dialect.decode(content)
-    found = table.parse(text, mark, time, most_rows)
+        tabbed = extension(source.path) == "tsv" and "\t" in text
+    found = table.parse(text, mark, time, most_rows, tabbed)
     if found.values.shape == (count, 1) and len(set(found.lines)) == 1:  # One row after all.
         found.values, found.lines = found.values.T, found.lines[:1]
     return found

@@ -24,7 +24,7 @@ from neuroekf_cli.io.audio.wav_writer import WavWriter
 Sink = Callable[[np.ndarray], object]
 AIFF_LIMIT = 2**32 - 2**20
 _NO_TAGS = ("raw", "w64", "au", "mpegts")  # By muxer.
-_NO_CHAPTERS = (*_NO_TAGS, "caf", "avi")
+_NO_CHAPTERS = (*_NO_TAGS, "caf", "avi", "flv")
 _NO_COVER = (*_NO_CHAPTERS, "webm")
 
 
@@ -143,6 +143,8 @@ def create_audio(
 
     def write(block: np.ndarray, last: bool = False) -> None:
         nonlocal frames, clipped
+        with _blamed(path):
+            pcm.require_finite(block)
         if resampler:
             block = resampler.resample_chunk(np.ascontiguousarray(block, float), last)
         quantised, count = pcm.quantise(block, target.subtype)
@@ -183,6 +185,7 @@ def as_decoded(
             with _blamed(folder), warnings_to(lambda _: None):  # `create_audio` gives them.
                 sink = _open_file(stack, path, path, edit, [], alone=True)
             for block in blocks:
+                pcm.require_finite(block)
                 with _blamed(folder):
                     sink(pcm.quantise(block, target.subtype)[0])
         with open_audio(path, raw, range(1, len(target.track_channels) + 1)) as reader:
