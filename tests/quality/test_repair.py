@@ -1,5 +1,6 @@
 """What `--declip`, `--declick` and `--dereverb` mend, and what they leave alone."""
 
+import io
 from unittest.mock import patch
 
 import numpy as np
@@ -11,14 +12,15 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from neuroekf_cli import enhance
+from neuroekf_cli.dsp.delay import find_delay
 from neuroekf_cli.errors import NeuroEKFWarning, SettingError
 from neuroekf_cli.io import model_file
 from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.stages.protocol import Blueprint
 from neuroekf_cli.stages.repair import declick, declip, dereverb
 from neuroekf_cli.stages.settings import Dereverb, StageSettings
-from tests.quality.damage import CLICKS, add_clicks, clip, in_room, synthetic_room
-from tests.support import DEV, ROOT, decibels, needs_shared, sample, snr_gain, white
+from tests.quality.damage import CLICKS, add_clicks, clip, filtered, in_room, synthetic_room
+from tests.support import DEV, ROOT, SAMPLES, decibels, needs_shared, sample, snr_gain, white
 
 BOTH = pytest.mark.parametrize("module", [declip, declick], ids=["declip", "declick"])
 
@@ -91,6 +93,49 @@ def test_each_kind_of_click_is_mended(kind, rate):
     damaged = add_clicks(clean, rate, [kind])
     least = 3 if (kind, rate) == ("crackle", 16000) else 8  # Without treble, a vowel hides it.
     assert snr_gain(clean, damaged, mend(declick, damaged, rate)[0]) > least
+
+
+def as_mp3(x, rate):
+    file = io.BytesIO()
+    options = {"bitrate_mode": "CONSTANT", "compression_level": 0.65}  # 128 kb/s.
+    sf.write(file, x, rate, format="MP3", **options)
+    file.seek(0)
+    coded = sf.read(file)[0]
+    return coded[find_delay(x, coded, 3000) :][: len(x)]
+
+
+COPIES = {
+    "mp3": as_mp3,
+    "dull": lambda x, rate: filtered(x, rate, "low", 11000, 8),
+    "from 16 kHz": lambda x, rate: soxr.resample(soxr.resample(x, rate, 16000), 16000, rate),
+}
+
+
+def studio():
+    voice = np.tile(sf.read(SAMPLES / "clean-48k.flac")[0], 4)[: 8 * 48000]
+    return 0.05 * voice / voice.std() + white(voice, 3e-4)
+
+
+@pytest.mark.parametrize("copy", COPIES)
+def test_nine_clicks_in_ten_go_from_a_lossy_or_dull_copy(copy):
+    rng, damaged = np.random.default_rng(0), studio()
+    places = np.arange(1, 41) * 9000 + rng.integers(0, 4000, 40)
+    damaged[places] += rng.choice([-1, 1], 40) * rng.uniform(0.2, 0.8, 40)
+    damaged, clean = (COPIES[copy](x, 48000) for x in (damaged, studio()))
+    mended, report = mend(declick, damaged, 48000)
+    around = [slice(at - 100, at + 100) for at in places]
+    gains = np.array([snr_gain(clean[at], damaged[at], mended[at]) for at in around])
+    assert np.mean(gains > 3) >= 0.9 and np.median(gains) > 12
+    assert report["clicks_mended"] == pytest.approx(40, abs=8)
+
+
+@pytest.mark.parametrize("copy", COPIES)
+def test_a_clean_copy_has_no_clicks_though_its_empty_band_has_faint_ones(copy):
+    clean = COPIES[copy](studio(), 48000)
+    clean[5000::7001] += 3e-4  # As a codec's frames or a careless resampler leave them.
+    mended, report = mend(declick, clean, 48000)
+    assert report == {"clicks_mended": 0}
+    np.testing.assert_array_equal(mended, clean)
 
 
 def test_clicks_are_counted_once_and_only_their_channel_changes():

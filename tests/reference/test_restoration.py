@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import soxr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import convolution_matrix, solve_toeplitz
@@ -9,6 +10,7 @@ from scipy.signal import lfilter, lfiltic
 
 from neuroekf_cli.compute import envelope
 from neuroekf_cli.estimation.restoration import cycles, mains
+from neuroekf_cli.estimation.restoration.band import find_band
 from neuroekf_cli.estimation.restoration.clipping import tilted
 from neuroekf_cli.estimation.restoration.gaps import burg, predict
 from neuroekf_cli.estimation.restoration.innovation import Predictors
@@ -85,6 +87,18 @@ def test_errors_of_prediction_in_both_directions():
     np.testing.assert_allclose(models.squared_errors(x)[hop], lfilter(a, 1, x)[hop] ** 2)
     backward = lfilter(a, 1, x[::-1])[::-1]
     np.testing.assert_allclose(models.squared_errors(x, backward=True)[hop], backward[hop] ** 2)
+
+
+@pytest.mark.parametrize("hertz", [5000, 11000, 20000])
+def test_the_band_of_a_click_is_found_and_its_empty_part_is_filled(hertz):
+    x = np.random.default_rng(0).normal(0, 1e-3, 48000)
+    x[20000] = 1
+    assert find_band(x, 48000, faintest=0.01) is None
+    x = soxr.resample(soxr.resample(x, 48000, 2 * hertz), 2 * hertz, 48000)
+    band = find_band(x, 48000, faintest=0.01)
+    assert band.edge * 24000 == pytest.approx(hertz, rel=0.08)
+    filters = Predictors(band.tapered(x[:19200]), hop=3840, order=32, band=band).a
+    assert np.ptp(20 * np.log10(np.abs(np.fft.rfft(filters[2], 256)))) < 8  # White again.
 
 
 def test_burg_and_the_prediction_match_the_equations():

@@ -14,12 +14,21 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroekf_cli.compute.jit import inlined, kernel
-from neuroekf_cli.dsp.runs import marked, runs, sums
+from neuroekf_cli.dsp.runs import closed, marked, runs, sums
+from neuroekf_cli.estimation.restoration.band import Band, find_band
+from neuroekf_cli.estimation.restoration.click_odds import (
+    FAINTEST,
+    Bursts,
+    History,
+    log_odds,
+    peaks,
+)
 from neuroekf_cli.estimation.restoration.innovation import Predictors
 from neuroekf_cli.estimation.restoration.smoother import Smoother
 
 _HOP, _LONGEST, _SIDE = 16, 6, 9
 _PASSES = 3  # Each fit sees less of the clicks than the one before.
+_DENSE = 0.015  # With a smaller share of suspect samples, two passes are enough.
 _OUTLIER, _STILL_OUT = 16.0, 4.0  # Squared errors over their usual size.
 # The least fall in the error, in dB, for a burst of one cell, and its rise for ten times that.
 _CLICK_DB, _DECADE_DB = 24.5, 18.0
@@ -29,12 +38,15 @@ _SMOOTHER_ORDER = 8
 _DOUBT = 10.0  # A click's variance is overstated, since a trace of it is worse than a loss.
 _SHARP = 0.75  # The share of a burst's squared steps that makes one of them a jump.
 _BOX = 2
+_RINGING, _RINGS_FOR = 0.3, 2  # Of a click's peak, a sample away at its band's own rate; cells.
+_ONE_CLICK = 2  # A codec splits a click into bursts that lie so close.
 
 
 class Clicks(NamedTuple):
     places: np.ndarray  # Where each begins.
     variance: np.ndarray  # For each sample, that of its damage: 0 if sound, inf if lost.
     bridged: np.ndarray  # A first guess at the damaged samples.
+    band: Band | None
 
 
 def hop_size(rate: int) -> int:
@@ -139,39 +151,75 @@ def _local_mean(values: np.ndarray, places: np.ndarray, cell: int) -> np.ndarray
     return np.mean([values[places + k] for k in range(-reach, reach + 1)], 0)
 
 
-def find_clicks(samples: np.ndarray, rate: int) -> Clicks:
-    hop = hop_size(rate)
-    cell, pad = hop // _HOP, 2 * hop
-    order, own = min(64, 8 + cell // 2), slice(pad, pad + len(samples))
-    x = bridged = np.pad(samples, (pad, pad + -len(samples) % hop))
-    bit = _last_bit(x)
-    frozen = _frozen(x, cell, bit)
-    for _ in range(_PASSES):
-        models = Predictors(bridged, hop, order)
+def _add_ringing(
+    variance: np.ndarray,
+    clicks: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    band: Band,
+    cell: int,
+) -> None:
+    """A band's edge makes a click ring on both sides, with a size that falls as 1/t."""
+    away = np.arange(-_RINGS_FOR * cell, _RINGS_FOR * cell + 1)
+    shape = np.square(_RINGING / np.maximum(1, band.edge * np.abs(away)))
+    for start, end in zip(starts, ends, strict=True):
+        peak = start + np.abs(clicks[start:end]).argmax()
+        variance[peak + away] += clicks[peak] ** 2 * shape
+
+
+def _bursts(
+    x: np.ndarray, frozen: np.ndarray, own: slice, hop: int, bit: float, band: Band | None
+) -> tuple[Bursts, Predictors, np.ndarray, np.ndarray, np.ndarray]:
+    """With the last models, their forward and backward errors, and x with the bursts bridged."""
+    cell = hop // _HOP
+    order, bridged = min(64, 8 + cell // 2), x
+    for done in range(1, _PASSES + 1):
+        models = Predictors(bridged, hop, order, band)
         forward, backward = models.squared_errors(x), models.squared_errors(x, backward=True)
         usual = _background(forward if bridged is x else models.squared_errors(bridged), cell)
         usual += bit * bit / 10
         suspect = frozen.copy()
         _mark_outliers(forward, backward, usual, own.start, own.stop, suspect)
         bridged = models.bridge(x, suspect)
-
+        if done > 1 and suspect.mean() < _DENSE:
+            break
     starts, ends = runs(suspect)
     # A recording's own ends are steps too.
     keep = (
         (starts > own.start + 2) & (ends < own.stop - 2) & (ends - starts <= (_LONGEST + 2) * cell)
     )
     starts, ends = starts[keep], ends[keep]
-    energy, level = sums(forward, starts, ends + order), usual[starts // cell]
+    error, level = sums(forward, starts, ends + order), usual[starts // cell]
     left = sums(models.squared_errors(bridged), starts, ends + order) + level
+    return Bursts(starts, ends, error, left, level), models, forward, backward, bridged
+
+
+def find_clicks(samples: np.ndarray, rate: int, history: History) -> Clicks:
+    """In the next window of a channel."""
+    hop = hop_size(rate)
+    cell, pad = hop // _HOP, 2 * hop
+    own, raw = slice(pad, pad + len(samples)), np.pad(samples, (pad, pad + -len(samples) % hop))
+    bit = _last_bit(raw)
+    voice = max(history.voice(raw[pad:-pad].reshape(-1, hop)), bit)
+    frozen = _frozen(raw, cell, bit)  # No filter has been at samples that are still equal.
+    band = None if frozen.any() else find_band(samples, rate, FAINTEST * voice)
+    x = band.tapered(raw) if band else raw
+    bursts, models, forward, backward, bridged = _bursts(x, frozen, own, hop, bit, band)
+
+    starts, ends, error, left, level = bursts
     dropout = sums(frozen, starts, ends) > 0
     needed = _CLICK_DB + _DECADE_DB * np.log10((ends - starts) / cell)
     needed += _TREBLE_DB * (rate > 24000) + _ONSET_DB * _onsets(bridged, starts, ends, cell)
-    sure = energy > left * 10 ** (np.where(dropout, _DROPOUT_DB, needed) / 10)
+    stands_out = error > left * 10 ** (np.where(dropout, _DROPOUT_DB, needed) / 10)
     jumps = np.zeros(len(starts), int)
-    loud = ~dropout & (energy > 100 * level)
+    loud = ~dropout & (error > 100 * level)
     jumps[loud] = _jumps(x, starts[loud], ends[loud])
-    sure |= (jumps != 0) & (energy > level * 10 ** (_JUMP_DB / 10))
-    sure &= ~_in_a_train(starts, energy, cell)
+    stands_out |= (jumps != 0) & (error > level * 10 ** (_JUMP_DB / 10))
+    lone, removed = ~_in_a_train(starts, error, cell), (x - bridged) / voice
+    odds = np.where(lone, log_odds(bursts, forward, removed, cell, band is not None), -np.inf)
+    stands_out &= lone
+    sure = history.clicks(odds, stands_out, peaks(np.abs(removed), starts, ends))
+    sure |= stands_out & dropout
 
     lost = marked(*_offsets(starts, ends, jumps, sure, cell), len(x))
     lost |= marked(starts[sure & dropout], ends[sure & dropout], len(x))
@@ -182,14 +230,17 @@ def find_clicks(samples: np.ndarray, rate: int) -> Clicks:
     seen = np.minimum(_local_mean(forward, places, cell), _local_mean(backward, places, cell))
     variance[places] = _DOUBT * seen / np.square(models.a).sum(1)[places // hop] + 1e-30
     variance[lost] = np.inf
-    return Clicks(runs(damaged)[0] - pad, variance[own], np.where(damaged, bridged, x)[own])
+    if band:
+        _add_ringing(variance, raw - bridged, starts[sure], ends[sure], band, cell)
+    places = runs(closed(damaged, _ONE_CLICK * cell))[0] - pad
+    return Clicks(places, variance[own], np.where(damaged, bridged, raw)[own], band)
 
 
 def mend_clicks(samples: np.ndarray, clicks: Clicks, rate: int) -> np.ndarray:
     """Smooth the damaged samples, with a model long enough to know the pitch."""
     hop, damaged = hop_size(rate), clicks.variance > 0
     cell = hop // _HOP
-    smoother = Smoother(clicks.bridged, damaged, hop, _SMOOTHER_ORDER * cell)
+    smoother = Smoother(clicks.bridged, damaged, hop, _SMOOTHER_ORDER * cell, clicks.band)
     gaps, y, r = smoother.gaps, samples[damaged], clicks.variance[damaged]
     smoother.smooth(smoother.fit(), gaps, y, r)
     # A dull click is larger than its errors suggest, and the first estimate shows by how much.

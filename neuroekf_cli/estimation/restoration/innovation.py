@@ -8,6 +8,7 @@ from numba import uint64
 from neuroekf_cli.compute import envelope
 from neuroekf_cli.compute.envelope import dot
 from neuroekf_cli.compute.jit import kernel
+from neuroekf_cli.estimation.restoration.band import Band
 from neuroekf_cli.estimation.restoration.smoother import fit_lags
 
 
@@ -26,7 +27,14 @@ def _square_errors(x: np.ndarray, a: np.ndarray, way: int, out: np.ndarray) -> N
     hop = len(x) // len(a)
     for f in range(1, len(a) - 1):
         errors = out[f * hop : (f + 1) * hop]
-        for k in range(a.shape[1]):
+        grouped = a.shape[1] // 4 * 4
+        for k in range(0, grouped, 4):  # Four taps at a time, since the stores cost most.
+            a0, a1, a2, a3 = a[f, k], a[f, k + 1], a[f, k + 2], a[f, k + 3]
+            at = f * hop - way * k
+            x0, x1, x2, x3 = x[at:], x[at - way :], x[at - 2 * way :], x[at - 3 * way :]
+            for t in range(hop):
+                errors[t] += a0 * x0[t] + a1 * x1[t] + a2 * x2[t] + a3 * x3[t]
+        for k in range(grouped, a.shape[1]):
             weight, at = a[f, k], f * hop - way * k
             for t in range(hop):
                 errors[t] += weight * x[uint64(at + t)]
@@ -59,11 +67,11 @@ def _normal_equations(
 class Predictors:
     """For a signal of whole hops. The first and last hops are context, and have no model."""
 
-    def __init__(self, x: np.ndarray, hop: int, order: int) -> None:
+    def __init__(self, x: np.ndarray, hop: int, order: int, band: Band | None = None) -> None:
         taper = np.sin(np.pi * (np.arange(3 * hop) + 0.5) / (3 * hop)) ** 2
         lags = np.zeros((len(x) // hop, order + 1))
         _autocorrelate(x, taper, lags, np.empty(3 * hop))
-        self.a, self.hop, self.order = fit_lags(lags)[0], hop, order
+        self.a, self.hop, self.order = fit_lags(lags, band)[0], hop, order
 
     def squared_errors(self, x: np.ndarray, backward: bool = False) -> np.ndarray:
         """Of predicting each sample from those before it, or from those after it."""

@@ -20,8 +20,10 @@ from numba import uint64
 from neuroekf_cli.compute import envelope
 from neuroekf_cli.compute.envelope import dot
 from neuroekf_cli.compute.jit import kernel
+from neuroekf_cli.estimation.restoration.band import Band
 
 _OVERLAP = 3
+_ENVELOPE_LAGS = 33
 _WHITE_FLOOR = 1e-7  # Of a frame's power. It keeps band-limited audio well conditioned.
 
 
@@ -45,9 +47,11 @@ def _levinson(lags: np.ndarray, a: np.ndarray, q: np.ndarray, mirror: np.ndarray
         q[f] = error
 
 
-def fit_lags(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fit_lags(lags: np.ndarray, band: Band | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Error filters [1, −a₁, …] and their residual energies, from rows of autocorrelations."""
     lags = np.array(lags, order="C")
+    if band:
+        lags += band.filling(*fit_lags(lags[:, :_ENVELOPE_LAGS]), lags.shape[1])
     lags[:, 0] = lags[:, 0] * (1 + _WHITE_FLOOR) + 1e-60
     a, q = np.zeros_like(lags), np.empty(len(lags))
     _levinson(lags, a, q, np.empty(lags.shape[1]))
@@ -97,8 +101,15 @@ class Models(NamedTuple):
 class Smoother:
     """Works in place on `x`, a copy of the samples with room for a frame at each end."""
 
-    def __init__(self, samples: np.ndarray, missing: np.ndarray, hop: int, order: int) -> None:
-        size, self.order = _OVERLAP * hop, order
+    def __init__(
+        self,
+        samples: np.ndarray,
+        missing: np.ndarray,
+        hop: int,
+        order: int,
+        band: Band | None = None,
+    ) -> None:
+        size, self.order, self._band = _OVERLAP * hop, order, band
         self.x = np.pad(samples, size)
         self.samples = self.x[size:-size]
         self.gaps = np.flatnonzero(missing) + size
@@ -114,7 +125,8 @@ class Smoother:
         size, n, count = len(self.taper), self._fft_size, self.order + 1
         pieces = np.lib.stride_tricks.sliding_window_view(self.x, size)[self.frames]
         spectra = np.fft.rfft(pieces * self.taper, n)
-        a, energy = fit_lags(np.fft.irfft(spectra.real**2 + spectra.imag**2, n)[:, :count])
+        lags = np.fft.irfft(spectra.real**2 + spectra.imag**2, n)[:, :count]
+        a, energy = fit_lags(lags, self._band)
         q, response = energy / size, np.fft.rfft(a, n)
         precision = (response.real**2 + response.imag**2) / q[:, None]
         slopes = np.fft.irfft(precision * spectra, n)[:, :size] * self.taper

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from neuroekf_cli.estimation.restoration.click_odds import History
 from neuroekf_cli.estimation.restoration.clicks import find_clicks, hop_size, mend_clicks
 from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 from neuroekf_cli.stages.repair.windows import Windowed
@@ -13,10 +14,10 @@ from neuroekf_cli.stages.wrappers import EachChannel
 class Declick(Windowed):
     def __init__(self, rate: int) -> None:
         super().__init__(rate, hop_size(rate), size=96, context=4)
-        self._clicks = 0
+        self._clicks, self._history = 0, History()
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
-        clicks = find_clicks(window, self._rate)
+        clicks = find_clicks(window, self._rate, self._history)
         self._clicks += int(((clicks.places >= span.start) & (clicks.places < span.stop)).sum())
         return mend_clicks(window, clicks, self._rate) if len(clicks.places) else window
 
