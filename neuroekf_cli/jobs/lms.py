@@ -133,7 +133,8 @@ def run(
             curve.add(np.square(done).mean(-1).T)
             advance(done.shape[1] / (rate or 1))
         if cancellers.idle:
-            warn(f"{primary.name}: nothing was cancelled. Is the reference silent?")
+            cause = "It has no hum or whine." if line else "Is the reference silent?"
+            warn(f"{primary.name}: nothing was cancelled. {cause}")
         if outputs.taps:
             signals.write_taps(outputs.taps, [canceller.taps for canceller in cancellers.each])
         if outputs.plot:
