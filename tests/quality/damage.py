@@ -1,6 +1,7 @@
 """Damage of each kind, for the tests and the benchmarks of the repair stages."""
 
 import numpy as np
+import soxr
 from scipy.signal import butter, fftconvolve, sosfilt, sosfiltfilt, welch
 
 from neuroekf_cli.stages.chain import Chain
@@ -110,3 +111,16 @@ def without_hum(samples, rate):
     blueprint = Blueprint(rate, samples.shape[1], StageSettings())
     stage = Dehum(blueprint)
     return Chain({"dehum": stage}, blueprint.format).run_array(samples), stage.report()
+
+
+def phone_buzz(like, rate, db=-4, ppm=0, corner=100, calls=(3, 6)):
+    """A mobile phone's. It pages in bursts of four frames from 1 s on, and then makes a call."""
+    fine = 384000
+    time = np.arange(len(like) * fine // rate + 99) / fine
+    frames, way = np.divmod((time + 0.0017) * (1 + ppm / 1e6) * 26 / 0.12, 1)
+    paging = (time > 1) & (time < calls[0]) & (frames % 51 < 4)
+    calling = (time > calls[0]) & (time < calls[1]) & (frames % 26 != 25)
+    pulses = soxr.resample((way < 1 / 8) * (paging | calling) * 1.0, fine, rate)[: len(like)]
+    pulses = filtered(filtered(pulses, rate, "high", corner), rate, "low", min(6000, 0.4 * rate), 2)
+    during = pulses[round(calls[0] * rate) : round(calls[1] * rate)]
+    return pulses * like.std() / during.std() * 10 ** (db / 20)

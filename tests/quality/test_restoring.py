@@ -63,6 +63,33 @@ def test_hum_that_starts_and_stops_in_one_channel():
     assert report["seconds"] == pytest.approx(5.8, abs=0.2)
 
 
+@pytest.mark.parametrize(
+    ("rate", "phone"),
+    [
+        (48000, {}),
+        (8000, {}),
+        (44100, {"ppm": 90, "corner": 20}),
+        (16000, {"ppm": -150, "db": 10, "corner": 600}),
+        (16000, {"calls": (8.9, 9)}),
+    ],
+)
+def test_a_mobile_phones_buzz_goes_from_under_the_voice(rate, phone):
+    voice = talk(11, rate) + white(talk(11, rate), 1e-3)
+    pulses = damage.phone_buzz(voice, rate, **phone)
+    cleaned, report = without_hum((voice + pulses)[:, None], rate)
+    assert decibels(pulses, cleaned[:, 0] - voice) > 20
+    assert_array_equal(cleaned[10 * rate :, 0], (voice + pulses)[10 * rate :])
+    assert report["hertz"] == pytest.approx(216.7, abs=0.1)
+
+
+def test_the_default_removes_a_phones_buzz_and_the_hum_beside_it():
+    voice = talk(8) + white(talk(8), 1e-4)
+    noise = damage.phone_buzz(voice, RATE) + buzz(voice, RATE)
+    alone, (cleaned, report) = enhance(voice, RATE), run(voice + noise, max_reduction=None)
+    assert decibels(noise, cleaned - alone) > 20
+    assert report["dehum"]["hertz"] == pytest.approx(50, abs=0.1)
+
+
 def test_the_default_removes_hum_and_speaks_of_it_only_then():
     voice = talk(4)
     noisy = voice + buzz(voice, RATE)
@@ -102,6 +129,7 @@ def undamaged():
     yield "a note sung at 100 Hz", note(100, 0.01)
     yield "an organ at 200 Hz", note(200)
     yield "an organ at 110 Hz", note(110)
+    yield "an organ at a mobile phone's pitch", note(26 / 0.12) * (time % 1.5 < 1.2) + hiss
     yield "a test tone", 0.3 * np.sin(2 * np.pi * 1000 * time) + hiss
     yield "rumble", filtered(white(time, 0.3), RATE, "low", 80)
     yield "8-bit speech", np.round(sample("clean") * 128) / 128
@@ -144,6 +172,18 @@ def test_a_long_gap_is_left_and_said_to_be():
     x[np.abs(x).argmax() :][: RATE // 5] = 0
     with pytest.warns(NeuroEKFWarning, match="1 of its gaps could not be filled"):
         assert_array_equal(run(x, fill_gaps=True)[0], x)
+
+
+@pytest.mark.filterwarnings("ignore::neuroekf_cli.NeuroEKFWarning")
+def test_short_gaps_are_filled_beside_an_outage_that_begins_in_a_pause():
+    x = np.r_[np.zeros(RATE), talk(3)]
+    packets = (x + white(x, 2e-3)).reshape(-1, 320)
+    packets[3:-1:7] = 0
+    x, outage = packets.ravel(), slice(RATE // 4, RATE // 2)
+    x[outage] = 0
+    filled = run(x, fill_gaps=True)[0]
+    assert not filled[outage].any()
+    assert np.delete(filled, outage).reshape(-1, 80).any(1).all()
 
 
 @pytest.mark.parametrize("threshold", [0.003, 0.01])

@@ -57,8 +57,11 @@ def find_gaps(x: np.ndarray, rate: int) -> Gaps:
     abrupt = (np.maximum(last, first) > 4 * faintest) & (np.minimum(before, after) > faintest)
     abrupt &= inner & (last > before / 100)
     loud, brief = inner & (before > 8 * floor), ends - starts <= LONGEST_SECONDS * rate
-    if np.any(~brief & ~loud):  # A gate is at work, and it has closed the brief ones too.
-        abrupt &= np.min([before, last, first, after], 0) > 12 * floor
+    cuts_a_word = abrupt & (np.min([before, last, first, after], 0) > 12 * floor)
+    # A long silence after faint sound shows a gate, which has closed the brief ones too. But a gate
+    # cuts no word, so beside such a gap it is an outage that began in a pause.
+    if np.any(~brief & ~loud) and not np.any(cuts_a_word & brief):
+        abrupt = cuts_a_word
     found = abrupt & (brief | (loud & (ends - starts <= _LONGEST_COUNTED * rate)))
     return Gaps(starts[found], ends[found], brief[found])
 

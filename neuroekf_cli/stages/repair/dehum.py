@@ -1,26 +1,38 @@
-"""`--dehum`: subtracts mains hum from each channel, and changes no sample where there is none."""
+"""`--dehum`: subtracts mains hum and a phone's buzz, and changes no sample where there is none."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from neuroekf_cli.dsp.runs import holding
+from neuroekf_cli.estimation.restoration import phone_buzz
 from neuroekf_cli.estimation.restoration.hum import find_hums
+from neuroekf_cli.estimation.restoration.series import decimated
 from neuroekf_cli.stages import settings
 from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
 from neuroekf_cli.stages.wrappers import EachChannel
 
+_LOW_RATE = 4000  # Of the copy in which both are looked for.
+
 
 class _Channel(OnDenoisersGrid):
     def __init__(self, rate: int) -> None:
         super().__init__(rate, size=16, context=8, past=16)
-        self._seconds, self._cycles = 0.0, 0.0
+        self._factor = rate // _LOW_RATE
+        self._seconds = self._cycles = self._buzz_seconds = 0.0
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
-        if not (hums := list(find_hums(window, self._rate))):
+        mended, low = window, decimated(window, self._factor)
+        # The buzz goes first, since some of its harmonics pass for those of the mains.
+        if buzz := phone_buzz.find_buzz(window, self._rate, low, self._rate / self._factor):
+            self._buzz_seconds += buzz.length(span.start, span.stop) / self._rate
+            mended = window - buzz.samples(len(window))
+            low = decimated(mended, self._factor)
+        hums = list(find_hums(mended, self._rate, low, self._factor))
+        if not (hums or buzz):
             return window
-        mended, end = window.copy(), min(len(window), span.stop + len(self._fade_out))
+        mended, end = mended.copy(), min(len(window), span.stop + len(self._fade_out))
         for hum in hums:
             seconds = hum.length(span.start, span.stop) / self._rate
             self._seconds += seconds
@@ -29,6 +41,9 @@ class _Channel(OnDenoisersGrid):
         return np.where(_muted(window), window, mended)
 
     def report(self) -> Report:
+        """Of the hum or the buzz, whichever lasted longer."""
+        if self._buzz_seconds > self._seconds:
+            return {"hertz": phone_buzz.HERTZ, "seconds": self._buzz_seconds}
         hertz = self._cycles / self._seconds if self._seconds else None
         return {"hertz": hertz, "seconds": self._seconds}
 
