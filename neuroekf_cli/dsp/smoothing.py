@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 
+def moving_sum(values: np.ndarray, size: int) -> np.ndarray:
+    """Of `size` values around each, or of those that there are."""
+    return np.convolve(values, np.ones(size))[size // 2 :][: len(values)]
+
+
 def moving_average(values: np.ndarray, size: int) -> np.ndarray:
-    """The mean of an odd number of values around each, or of those that there are."""
-    half, kernel = size // 2, np.ones(size)
-    sums, counts = np.convolve(values, kernel), np.convolve(np.ones(len(values)), kernel)
-    return (sums / counts)[half : half + len(values)]
+    return moving_sum(values, size) / moving_sum(np.ones(len(values)), size)
 
 
 def moving_maximum(values: np.ndarray, reach: int) -> np.ndarray:

@@ -80,7 +80,7 @@ class Account:
             "spared_seconds": self._spared_seconds(),
             "scene": self._scene(),
             "stages": pipeline.report(),
-            "cuts": [[round(edge, 3) for edge in span] for span in pipeline.time_map.cuts],
+            "cuts": [[round(edge, 6) for edge in span] for span in pipeline.time_map.cuts],
             "moments": self._moments_in_the_output(),
         }
         if self._recording.has_tracks:

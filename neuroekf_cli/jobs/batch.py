@@ -178,6 +178,12 @@ def _is_done(route: Route, batch: BatchPolicy) -> bool:
     return all(path.stat().st_mtime_ns <= made for path in inputs)
 
 
+def _without_what_exists(route: Route) -> Route:
+    """All the tracks are read again, since each holds the others' bleed."""
+    first, *others = (part._replace(exists=part.output.exists()) for part in route.parts)
+    return first._replace(others=tuple(others))
+
+
 def _screen(
     routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy
 ) -> tuple[list[Route], list[Record]]:
@@ -198,7 +204,10 @@ def _screen(
             if _is_done(route, batch) and not destinations.is_input(route.output):
                 records.append(_record(route, "skipped"))
                 continue
-            for output in (*route.outputs, *extras):
+            if batch.skip_existing and not batch.update and len(route.outputs) > 1:
+                route = _without_what_exists(route)
+            wanted = dict.fromkeys(part.output for part in route.parts if not part.exists)
+            for output in (*wanted, *extras):
                 destinations.claim(output, batch.overwrite or batch.update)
             ready.append(route._replace(number=len(ready) + 1))
         except NeuroEKFError as error:

@@ -24,7 +24,10 @@ class _HumFirst(Cancellers):
         from neuroekf_cli.stages.settings import Unasked
 
         super().__init__(settings, rate, channels, line=True)
-        self._dehum, self._given = Dehum(Blueprint(Format(rate, channels), Unasked())), FrameQueue(channels)
+        self._dehum, self._given = (
+            Dehum(Blueprint(Format(rate, channels), Unasked())),
+            FrameQueue(channels),
+        )
         self._rate, self._chunker = rate, Chunker(rate, 2 * rate, 2 * rate)
 
     def _without_whine(self, window: np.ndarray, span: slice) -> np.ndarray:

@@ -15,7 +15,7 @@ from neuroekf_cli.errors import NeuroEKFError, about, flag
 from neuroekf_cli.io.audio.formats import VIDEO, AudioInfo, Encoding, choose_encoding
 from neuroekf_cli.io.audio.writer import create_audio
 from neuroekf_cli.jobs.plan import Route
-from neuroekf_cli.jobs.sources import Input, time_code
+from neuroekf_cli.jobs.sources import Input
 from neuroekf_cli.jobs.treatment import Treatment
 from neuroekf_cli.stages.recording import Place, Recording
 from neuroekf_cli.stages.registry import STEPS
@@ -66,7 +66,7 @@ class Output:
         self.route, self.info, self._place = route, info, place
         self.encoding = encoding_for(route, treatment, info, rate)
         self._request = treatment.request
-        self._cuts: list[Span] = []  # In that input's time, once all is written.
+        self._cuts: list[Span] = []  # Known once all is written.
         self._frames_left = sys.maxsize
         if place.end is not None:
             self.info = replace(info, frames=round(place.end * info.rate))
@@ -74,21 +74,13 @@ class Output:
                 seconds = place.end - self._request.start
                 self._frames_left = max(1, round(seconds * self.encoding.rate))
 
-    def _first_frame(self) -> int | None:
-        """The input's frame at which the output begins, if that is not the first."""
-        if not self._request.preview and not self._place.start:
-            return None
-        seconds, code = self._request.start - self._place.start, time_code(self.info)
-        return round((seconds if code is None else max(seconds, -code)) * self.info.rate)
-
     def open(self, stack: ExitStack, rate: int, relevelled: bool) -> None:
         """`rate` is that of the pipeline's blocks."""
         self._resampler = Resampler(rate, self.encoding.rate, self.info.channels)
-        first = self._first_frame()
+        first = round(self._request.start * self.info.rate) if self._request.preview else None
+        edits = (first, relevelled, True, self._cuts, self._place.start)
         self._sink = stack.enter_context(
-            create_audio(
-                self.route.output, self.info, self.encoding, first, relevelled, True, self._cuts
-            )
+            create_audio(self.route.output, self.info, self.encoding, *edits)
         )
 
     def _put(self, block: np.ndarray) -> None:
@@ -101,9 +93,7 @@ class Output:
 
     def finish(self, time_map: TimeMap) -> None:
         self._put(self._resampler.flush())
-        for start, end in np.reshape(time_map.cuts, (-1, 2)) - self._place.start:
-            if end > 0:
-                self._cuts.append((max(0.0, float(start)), float(end)))
+        self._cuts += time_map.cuts
 
 
 def outputs_for(

@@ -33,7 +33,7 @@ def is_stream(path: Path) -> bool:
     return path == PIPE or not path.is_file()
 
 
-def time_code(info: AudioInfo) -> float | None:
+def _time_code(info: AudioInfo) -> float | None:
     for name, body in info.chunks:
         if name == b"bext" and len(body) >= _TIME_REFERENCE + 8:
             return struct.unpack_from("<Q", body, _TIME_REFERENCE)[0] / info.rate
@@ -87,7 +87,7 @@ def _opened(
     elif treatment.request.tracks_flag:
         blocks = Spool(info.channels, folder).extend(first)
     input_format = Format(info.rate, info.channels, info.channel_mask)
-    return Input(Source(reader.name, input_format, blocks, time_code(info)), info)
+    return Input(Source(reader.name, input_format, blocks, _time_code(info)), info)
 
 
 def open_inputs(

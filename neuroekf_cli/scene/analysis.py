@@ -11,7 +11,7 @@ from neuroekf_cli.scene import bands, detector, hiss
 from neuroekf_cli.scene.bands import FRAMES_PER_STEP
 from neuroekf_cli.scene.detector import FINDINGS, FRONT_CONTEXT
 from neuroekf_cli.scene.reading import Reader
-from neuroekf_cli.scoring.timeline import HISS_BANDS, Span, Timeline
+from neuroekf_cli.scoring.timeline import HISS_BANDS, Timeline
 
 # In steps of 64 ms. Each 6 s are judged with 12 s ahead, and with the 8 s before them, of which
 # the reading remembers 29 s.
@@ -43,13 +43,14 @@ class Analysis:
         rate: int,
         channels: int,
         music: str = "auto",
-        spared: tuple[Span, ...] = (),
         isolate: bool = False,
+        timeline: Timeline | None = None,
     ) -> None:
         self._spectrum, self._features = bands.Spectrum(rate, channels), bands.Features()
         self._reader, self._hiss = Reader(music, isolate), hiss.HissFinder()
         self.step = self._spectrum.step
-        self.timeline = Timeline(self.step / rate, spared)
+        self.timeline = Timeline() if timeline is None else timeline
+        self.timeline.step_seconds = self.step / rate
         sizes = (_CHUNK, FRONT_CONTEXT, FRONT_CONTEXT)
         self._windows = Chunker(*(FRAMES_PER_STEP * size for size in sizes))
         self._views = Chunker(_CHUNK, _DETECTORS_PAST, _AHEAD)

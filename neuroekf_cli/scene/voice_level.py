@@ -6,7 +6,7 @@ from array import array
 
 import numpy as np
 
-from neuroekf_cli.dsp.runs import closed
+from neuroekf_cli.dsp.runs import closed, widened
 from neuroekf_cli.dsp.stft import mean_over_bins, scene_power
 from neuroekf_cli.networks.listener import Heard, Listener
 from neuroekf_cli.networks.rules import without_offset
@@ -60,8 +60,7 @@ class VoiceMeter:
         judged = ~steps["music"] | (speaking.any() and not (speaking & ~steps["music"]).any())
         if not speaking.any() and _is_drowned(voice[judged].sum(), noise[judged].sum()):
             speaking = closed(voice > voice[judged].mean() / 30, _REACH_FRAMES // 2)
-        near = np.convolve(speaking, np.ones(2 * _REACH_FRAMES + 1))
-        near = near[_REACH_FRAMES:-_REACH_FRAMES] > 0
+        near = widened(speaking, _REACH_FRAMES)
         if not (speaking & judged).any() or not (speech := voice[near & judged].sum()):
             return dict.fromkeys(KEYS, "no speech was heard in it")
         rest = np.where(near, noise, whole)[judged].sum()

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import rechunk
+from neuroekf_cli.dsp.resample import Resampler
 from neuroekf_cli.io.spool import Spool
 from neuroekf_cli.scoring.catalogue import SILENT, Outcome
 from neuroekf_cli.scoring.loudness import LoudnessMeter
@@ -134,9 +135,7 @@ class DnsmosMeter:
     """The mean over the windows. A long recording waits on disk until its loudness is known."""
 
     def __init__(self, rate: int) -> None:
-        import soxr
-
-        self._resampler = None if rate == RATE else soxr.ResampleStream(rate, RATE, 2, "float32")
+        self._resampler = Resampler(rate, RATE, 2, "float32", "HQ")
         self._held: list[np.ndarray] = []
         self._spool: Spool | None = None
         self._frames, self._width, self._energies = 0, 1, np.zeros(2)
@@ -144,8 +143,7 @@ class DnsmosMeter:
     def add(self, piece: np.ndarray, last: bool = False) -> None:
         # The channels' mean, and the first channel in case they cancel.
         both = np.stack([piece.mean(1), piece[:, 0]], 1, dtype=np.float32)
-        if self._resampler:
-            both = self._resampler.resample_chunk(both, last)
+        both = self._resampler(both, last)
         self._frames, self._width = (
             self._frames + len(both),
             max(self._width, piece[:, :2].shape[1]),

@@ -9,6 +9,8 @@ from typing import TypedDict
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import Chunker
+from neuroekf_cli.dsp.runs import widened
+from neuroekf_cli.dsp.smoothing import moving_sum
 from neuroekf_cli.errors import flag
 from neuroekf_cli.scoring.timeline import Timeline
 
@@ -105,7 +107,7 @@ class MomentFinder:
         frames = len(self._cells) // _COLUMNS * _FRAMES_PER_CELL
         steps = scene.at((np.arange(frames) + 0.5) * self._frame / self._rate)
         marked = np.any([steps[kind] for kind in kinds], 0).reshape(-1, _FRAMES_PER_CELL).any(1)
-        return np.convolve(marked, np.ones(3))[1:-1] > 0
+        return widened(marked, 1)
 
     def noise(self) -> dict[str, float | None]:
         """Its usual level in dB re full scale, in the pauses or else between the words.
@@ -144,7 +146,7 @@ class MomentFinder:
             lost &= self._holds(self._scene, "speech")
         if self._dried:
             lost &= np.convolve(after, np.ones(_TAIL_CELLS))[: len(after)] < voiced / 2
-        lasting = np.convolve(lost * share * _FRAMES_PER_CELL, np.ones(3))[1:-1]
+        lasting = moving_sum(lost * share * _FRAMES_PER_CELL, 3)
         lost &= lasting > _VOICED_FRAMES - 0.5
         free = removed > _INAUDIBLE * voice
         spans = [*_peaks(removed, free, lost), *_peaks(removed, free, free)]

@@ -40,8 +40,9 @@ class Timeline:
     That is 5 MB for an hour. Times count from the stage's first frame: see `shifted`.
     """
 
-    def __init__(self, step_seconds: float = 0.064, spared: Sequence[Span] = ()) -> None:
-        self.step_seconds, self.spared, self.origin = step_seconds, spared, 0.0
+    def __init__(self, spared: Sequence[Span] = (), previewed: Span | None = None) -> None:
+        self.spared, self._previewed = spared, previewed or (0, np.inf)
+        self.step_seconds, self.origin = 0.064, 0.0  # The analysis sets the exact step.
         self._bytes = bytearray()
         self._adjust: Callable[[np.ndarray, np.ndarray], object] | None = None
 
@@ -114,6 +115,11 @@ class Timeline:
     def spare(self, seconds: np.ndarray) -> np.ndarray:
         """At each of these rising times: 1 in a stretch that the user has spared, else 0."""
         return self._within(self.spared, _SPARE_FADE_SECONDS, seconds)
+
+    def is_delivered(self, seconds: np.ndarray) -> np.ndarray:
+        """Whether what a stage changes at these rising times reaches the output."""
+        start, end = np.subtract(self._previewed, self.origin)
+        return (seconds >= start) & (seconds < end) & (self.spare(seconds) < 1)
 
     def music(self, seconds: np.ndarray) -> np.ndarray:
         """The same for programme music."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from neuroekf_cli.dsp import stft
 from neuroekf_cli.errors import NeuroEKFError, flag
-from neuroekf_cli.scoring.timeline import Span, Timeline
+from neuroekf_cli.scoring.timeline import Timeline
 from neuroekf_cli.stages import registry
 from neuroekf_cli.stages.bypass import Bypass
 from neuroekf_cli.stages.chain import Chain
@@ -86,12 +86,14 @@ def _denoiser(request: Request, bare: Bare, scenes: Sequence[Timeline]) -> Stage
     return PassShort(stage, 2 * stft.hop_size(bare.rate), bare.channels)
 
 
-def mending(request: Request, input_format: Format, spared: Sequence[Span] = ()) -> Stage:
-    """The first repairs, before the scene is judged and before channels are added up."""
-    chain = Chain(steps(request, registry.MENDING, Blueprint(input_format, None)), input_format)
-    if spared:
-        return Bypass(chain, input_format, [Timeline(spared=spared).spare])
-    return chain
+def mending(request: Request, input_format: Format, start: float = 0) -> Stage:
+    """The first repairs, before the scene is judged and before channels are added up.
+
+    `start` is the second of the recording at which their input begins.
+    """
+    bare = Blueprint(input_format, None, scene=request.timeline().shifted(start))
+    chain = Chain(steps(request, registry.MENDING, bare), input_format)
+    return Bypass(chain, input_format, [bare.scene.spare]) if request.spare else chain
 
 
 def cleaning(request: Request, bare: Bare, scenes: Sequence[Timeline]) -> Chain:

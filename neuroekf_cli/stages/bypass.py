@@ -74,15 +74,6 @@ class Bypass(_Beside):
             shares = self._shares(len(output))
             output[:] = shares * original + (1 - shares) * output
 
-    def reports(self, name: str) -> dict[str, Report]:
-        """Places that were put back do not count."""
-        reports = super().reports(name)
-        for report in reports.values():
-            if "places" in report:
-                places = np.array(report["places"], float)
-                report["places"] = places[self._where[0](places) < 1].tolist()
-        return reports
-
 
 class Sparing(Bypass):
     """For `--spare`, around the cleaning of a whole recording."""

@@ -15,6 +15,7 @@ from neuroekf_cli.errors import NeuroEKFError, SettingError, flag
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.networks.spec import spec_of
+from neuroekf_cli.scoring.timeline import Timeline
 from neuroekf_cli.stages.protocol import NoiseSample
 from neuroekf_cli.stages.registry import (
     DEFAULT_METHOD,
@@ -243,6 +244,10 @@ class Request:
     def start(self) -> float:
         """The second of the input at which the output begins."""
         return self.preview[0] if self.preview else 0.0
+
+    def timeline(self) -> Timeline:
+        """An empty one, which knows what is spared and what is previewed."""
+        return Timeline(self.spare, self.preview)
 
     def among(self, names: Iterable[str]) -> list[Step]:
         """Those of these steps that are on."""

@@ -74,7 +74,7 @@ class Pipeline:
         )
         stages = recording.before_the_tracks() | self._tracks(bare) | recording.after_the_tracks()
         if recording.has_tracks:
-            self._scene = Timeline(spared=request.spare)
+            self._scene = request.timeline()
             stages["scenes"] = Tap(Chain(stages, bare.format).output, at_end=self._join_scenes)
         output = Chain(stages, recording.format).output
         bare = replace(bare, format=output, scene=self._scene)

@@ -20,10 +20,13 @@ class SceneAnalysis(Unreported):
         from neuroekf_cli.scene.analysis import LATENCY_STEPS, Analysis
 
         rate, self._channels, _ = input_format
-        choices = request.music, request.spare, request.isolate
-        self._whole, self._each = Analysis(rate, self._channels, *choices), list[Analysis]()
+
+        def analysis(channels: int) -> Analysis:
+            return Analysis(rate, channels, request.music, request.isolate, request.timeline())
+
+        self._whole, self._each = analysis(self._channels), list[Analysis]()
         if request.separate_channels and self._channels > 1:
-            self._each = [Analysis(rate, 1, *choices) for _ in range(self._channels)]
+            self._each = [analysis(1) for _ in range(self._channels)]
         self.timeline, self.each = self._whole.timeline, [each.timeline for each in self._each]
         self._waiting, self._given = FrameQueue(self._channels), 0
         self.latency = (LATENCY_STEPS + FADE_STEPS + 1) * self._whole.step

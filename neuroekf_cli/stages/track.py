@@ -28,7 +28,7 @@ class TrackChain:
     def __init__(self, request: Request, recording: Recording, index: int, bare: Bare) -> None:
         self._request, self._index, self._events = request, index, bare.events
         self.analysed = request.needs_scene or recording.has_tracks
-        self._whole, self._each = Timeline(spared=request.spare), list[Timeline]()
+        self._whole, self._each = request.timeline(), list[Timeline]()
         self.stages: dict[str, Stage] = {}
         # The fold comes first, so that the scene is the output's, unless each channel is a talker.
         search = FoldSearch(bare.format) if request.mono and bare.channels > 1 else None

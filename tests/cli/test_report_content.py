@@ -163,11 +163,13 @@ def test_a_voice_that_was_turned_far_down_is_in_removed(cli):
     assert words(PAGE).startswith("Something like a voice was removed")
 
 
-@pytest.mark.parametrize("case", ["cut", "no speech"])
+@pytest.mark.parametrize("case", ["rearranged", "no speech"])
 def test_where_it_cannot_tell_what_was_removed_it_offers_no_player(cli, case):
-    speech = np.tile(sample("clean"), 2) * (case == "cut")
+    speech = np.tile(sample("clean"), 2) * (case == "rearranged")
     noisy = speech + white(speech, 0.002)
-    heard = compared(cli, noisy, np.delete(noisy, slice(7 * RATE, 8 * RATE)) / 2)
+    heard = compared(
+        cli, noisy, np.r_[noisy[: 7 * RATE], noisy[8 * RATE :], noisy[7 * RATE : 8 * RATE]] / 2
+    )
     assert list(heard) == ["noisy", "enhanced"] and "cannot be told" in words(PAGE)
 
 

@@ -10,6 +10,7 @@ from neuroekf_cli import NeuroEKFWarning, enhance
 from neuroekf_cli.dsp.time_map import TimeMap
 from neuroekf_cli.errors import SettingError
 from neuroekf_cli.scene.analysis import Analysis
+from neuroekf_cli.scoring.timeline import Timeline
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.finish.shorten_pauses import ShortenPauses
 from neuroekf_cli.stages.finish.trim import Trim
@@ -31,7 +32,7 @@ def recording():
 
 
 def blueprint_for(x, seconds=1.0, spared=()):
-    analysis = Analysis(RATE, 1, spared=spared)
+    analysis = Analysis(RATE, 1, timeline=Timeline(spared))
     analysis.add(x[:, None], last=True)
     return Blueprint(Format(RATE, 1), Pauses(seconds), scene=analysis.timeline)
 

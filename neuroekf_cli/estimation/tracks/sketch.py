@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import Chunker
+from neuroekf_cli.dsp.resample import Resampler
 from neuroekf_cli.dsp.stft import Stft
 from neuroekf_cli.io import atomic
 
@@ -22,20 +23,18 @@ class Sketch:
     """The waveform at 8 kHz is on disk. In memory are two curves, at 2 MB an hour."""
 
     def __init__(self, rate: int, folder: Path | None) -> None:
-        import soxr
-
         self._place = folder or tempfile.gettempdir()
         with atomic.explained(self._place):
             self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        self._resampler = soxr.ResampleStream(rate, RATE, 1, "float32")
+        self._resampler = Resampler(rate, RATE, 1, "float32", "HQ")
         self._chunker, self._stft = Chunker(RATE), Stft(RATE, 1)
         self._power, self._onsets = array("f"), array("f")
         self._before = np.full((2, len(_EDGES) - 1), np.inf)
         self.length = 0
 
     def add(self, samples: np.ndarray, last: bool = False) -> None:
-        low = self._resampler.resample_chunk(np.ascontiguousarray(samples, np.float32), last)
+        low = self._resampler(samples.astype(np.float32)[:, None], last)[:, 0]
         self.length += len(low)
         with atomic.explained(self._place):
             self._file.write(low.tobytes())

@@ -24,6 +24,7 @@ class Edit:
     start: int | None = None  # The first frame of an excerpt.
     relevelled: bool = False
     cuts: Sequence[tuple[float, float]] = ()  # In seconds. Complete only when all is written.
+    delay: float = 0.0  # Seconds of other sound before the source begins. Cuts count them.
     seconds: float = math.inf  # The output's length, once that is known.
 
     @property
@@ -32,10 +33,13 @@ class Edit:
 
     @property
     def moves_frames(self) -> bool:
-        return bool(self.cuts) or not self.whole or self.source.rate != self.target.rate
+        return (
+            bool(self.cuts or self.delay) or not self.whole or self.source.rate != self.target.rate
+        )
 
     def time(self, seconds: float) -> float:
         """Where a moment of the source lies in the output."""
+        seconds += self.delay
         cut = sum(min(seconds, end) - start for start, end in self.cuts if start < seconds)
         return max(0, min(seconds - cut, self.seconds if self.cuts else math.inf))
 
@@ -48,7 +52,8 @@ class Edit:
         for start, end in sorted(self.cuts):
             if round(start * self.source.rate) <= first:
                 first = max(first, round(end * self.source.rate))
-        return (frames + first) * self.target.rate // self.source.rate
+        first -= round(self.delay * self.source.rate)
+        return max(0, frames + first) * self.target.rate // self.source.rate
 
     def markers(self) -> list[Chapter]:
         """The source's chapters and markers at their new times. An excerpt has none."""

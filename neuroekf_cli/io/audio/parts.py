@@ -13,6 +13,7 @@ from typing import IO
 import numpy as np
 
 from neuroekf_cli import limits
+from neuroekf_cli.dsp.resample import resample_blocks
 from neuroekf_cli.errors import NeuroEKFError, warn, warnings_to
 from neuroekf_cli.io.audio import pcm, wav_header
 from neuroekf_cli.io.audio.formats import AudioInfo
@@ -56,23 +57,13 @@ def _conformed(
     blocks: Iterator[np.ndarray], rate: int, whole: AudioInfo
 ) -> Generator[np.ndarray, None, None]:
     """At the rate of `whole`, and with its channels. Mono sounds in all of them."""
-    if rate != whole.rate:
-        blocks = _resampled(blocks, rate, whole.rate)
-    for block in filter(len, blocks):
-        if (channels := block.shape[1]) != whole.channels:
-            block = block @ np.maximum(np.eye(channels, whole.channels), channels == 1)
-        yield block
 
+    def widened(block: np.ndarray) -> np.ndarray:
+        if (channels := block.shape[1]) == whole.channels:
+            return block
+        return block @ np.maximum(np.eye(channels, whole.channels), channels == 1)
 
-def _resampled(blocks: Iterator[np.ndarray], old: int, new: int) -> Iterator[np.ndarray]:
-    import soxr
-
-    stream = None
-    for block in blocks:
-        stream = stream or soxr.ResampleStream(old, new, block.shape[1], "float64")
-        yield stream.resample_chunk(np.ascontiguousarray(block))
-    if stream:
-        yield stream.resample_chunk(block[:0], last=True)
+    yield from filter(len, resample_blocks(map(widened, blocks), whole.channels, rate, whole.rate))
 
 
 def warn_of_change(name: str, info: AudioInfo) -> None:

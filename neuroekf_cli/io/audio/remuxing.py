@@ -101,7 +101,8 @@ class Copier:
                 held.append(packet)
 
     def _shifted(self) -> Iterator[av.Packet]:
-        origin, last = demuxing.origin(self._file), dict[int, int]()
+        origin = demuxing.origin(self._file) - Fraction(self._edit.delay)
+        last: dict[int, int] = {}
         wanted = [self._file.streams[index] for index in self._copies]
         for packet in self._as_played(demuxing.packets(self._file, wanted) if wanted else ()):
             index, shift = packet.stream.index, round(origin / packet.time_base)

@@ -13,6 +13,7 @@ from typing import IO
 
 import numpy as np
 
+from neuroekf_cli.dsp.resample import Resampler
 from neuroekf_cli.errors import NeuroEKFError, about, flag, warn, warnings_to
 from neuroekf_cli.io import atomic, pipes
 from neuroekf_cli.io.audio import pcm, wav_metadata
@@ -128,25 +129,21 @@ def create_audio(
     relevelled: bool = False,
     resampled: bool = False,
     cuts: Sequence[tuple[float, float]] = (),
+    delay: float = 0.0,
 ) -> Iterator[Sink]:
     """Yield a function that takes blocks at the source's rate, or if `resampled` at the target's.
 
     `start` is the first frame of an excerpt. `relevelled` drops the tags that state a loudness.
     `cuts` are the stretches of the source that were left out, in seconds, which do not overlap.
-    They may be added until the context closes.
+    They may be added until the context closes. With a `delay`, the source begins so many seconds
+    into the blocks, and its picture and markers move by that.
     """
-    edit, frames, clipped, resampler = Edit(source, target, start, relevelled, cuts), 0, 0, None
-    if target.rate != source.rate and not resampled:
-        import soxr
-
-        resampler = soxr.ResampleStream(source.rate, target.rate, source.channels, "float64")
+    edit, frames, clipped = Edit(source, target, start, relevelled, cuts, delay), 0, 0
+    resampler = Resampler(target.rate if resampled else source.rate, target.rate, source.channels)
 
     def write(block: np.ndarray, last: bool = False) -> None:
         nonlocal frames, clipped
-        with _blamed(path):
-            pcm.require_finite(block)
-        if resampler:
-            block = resampler.resample_chunk(np.ascontiguousarray(block, float), last)
+        block = resampler(block, last)
         quantised, count = pcm.quantise(block, target.subtype)
         frames, clipped = frames + len(block), clipped + count
         with _blamed(path):

@@ -14,7 +14,7 @@ from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio.formats import library_name
 from neuroekf_cli.jobs.report.companions import Companions
 from neuroekf_cli.plots import speech
-from neuroekf_cli.scene.analysis import Analysis
+from neuroekf_cli.scene.analysis import timeline_of
 from neuroekf_cli.scoring.alignment import Recording
 from neuroekf_cli.scoring.loudness import LoudnessMeter
 from neuroekf_cli.scoring.timeline import Timeline
@@ -53,11 +53,7 @@ def playable(recording: Recording, rate: int | None = None) -> Recording:
 
 def scene_of(recording: Recording) -> Timeline:
     assert recording.rate
-    analysis = Analysis(recording.rate, recording.channels)
-    for block in recording.blocks():
-        analysis.add(block)
-    analysis.add(np.empty((0, recording.channels)), last=True)
-    return analysis.timeline
+    return timeline_of(recording.blocks(), recording.rate, recording.channels)
 
 
 def uncut(recording: Recording, cuts: Spans) -> Recording:

@@ -14,6 +14,7 @@ import numpy as np
 
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.dsp.runs import closed
+from neuroekf_cli.dsp.smoothing import moving_sum
 from neuroekf_cli.dsp.stft import Stft, hop_size
 from neuroekf_cli.networks.listener import Heard
 from neuroekf_cli.scene.voice_level import guide_listener
@@ -39,10 +40,6 @@ def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _power(spectra: np.ndarray) -> np.ndarray:
     return (spectra.real**2 + spectra.imag**2).sum(1)
-
-
-def _around(values: np.ndarray, size: int) -> np.ndarray:
-    return np.convolve(values, np.ones(size))[size // 2 :][: len(values)]
 
 
 def _neighbours(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -174,7 +171,7 @@ class Removal:
             noisy, enhanced, weight = frames.noisy, frames.enhanced * tone, bins(frames)
             products = (_power(noisy), _power(enhanced), _products(noisy, enhanced).real)
             sums[:, frames.span] = [(weight * each).sum(1) for each in products]
-        before, after, shared = (_around(row, 3) for row in sums)
+        before, after, shared = (moving_sum(row, 3) for row in sums)
         return _Powers(before, after, shared, (sums[0] > 0) & (after > 0))
 
     def _tone(self, bins: _Bins, fit: _Fit, noise: np.ndarray) -> np.ndarray:
@@ -228,7 +225,7 @@ class Removal:
         powers = self._powers(playing, tone)
         left = powers.before - powers.shared**2 / (powers.after + _TINY) - 3 * hiss.sum()
         left, before = (
-            _around(row * powers.heard, _SECOND_FRAMES) for row in (left, powers.before)
+            moving_sum(row * powers.heard, _SECOND_FRAMES) for row in (left, powers.before)
         )
         cancels = left < _LOCAL_LEAK * before
         if not (loud & cancels).any():
@@ -256,7 +253,7 @@ class Removal:
             take(stft.synthesise(removed))
             powers = (_power(frames.noisy), _power(removed) - 2 * self._noise)
             sums[:, span] = [(frames.voice * each).sum(1) * voice.kept[span] for each in powers]
-        spoken, left = (_around(row, _LOCAL_FRAMES) for row in sums)
+        spoken, left = (moving_sum(row, _LOCAL_FRAMES) for row in sums)
         leaks = left > _LOCAL_LEAK * np.maximum(spoken, spoken.mean())
         if sums[1].sum() > _LEAK * sums[0].sum() or leaks.any():
             doubt = (

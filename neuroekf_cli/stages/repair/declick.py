@@ -12,13 +12,13 @@ from neuroekf_cli.stages.wrappers import EachChannel
 
 
 class Declick(Windowed):
-    def __init__(self, rate: int) -> None:
-        super().__init__(rate, hop_size(rate), size=96, context=4)
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint, hop_size(blueprint.rate), size=96, context=4)
         self._clicks, self._history = 0, History()
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
         clicks = find_clicks(window, self._rate, self._history)
-        self._clicks += int(((clicks.places >= span.start) & (clicks.places < span.stop)).sum())
+        self._clicks += int(self._counts(np.sort(clicks.places), span).sum())
         return mend_clicks(window, clicks, self._rate) if len(clicks.places) else window
 
     def report(self) -> Report:
@@ -26,4 +26,4 @@ class Declick(Windowed):
 
 
 def create(blueprint: Blueprint) -> Stage:
-    return EachChannel([Declick(blueprint.rate) for _ in range(blueprint.channels)])
+    return EachChannel([Declick(blueprint) for _ in range(blueprint.channels)])

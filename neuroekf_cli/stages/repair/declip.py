@@ -14,17 +14,18 @@ from neuroekf_cli.stages.wrappers import EachChannel
 
 
 class _Channel(Windowed):
-    def __init__(self, rate: int) -> None:
-        super().__init__(rate, hop_size(rate), WINDOW, CONTEXT)
-        self._detector = Detector(rate)
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint, hop_size(blueprint.rate), WINDOW, CONTEXT)
+        self._detector = Detector(blueprint.rate)
         self._mended = self._left = 0
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
         samples, level, sides, leak = self._detector(window)
         hopeless = clipping.mostly_clipped(sides != 0, self._rate)
         sides[hopeless] = 0
-        self._left += int(hopeless[span].sum())
-        self._mended += int(np.count_nonzero(((sides != 0) | (samples != window))[span]))
+        self._left += int(self._counts(np.flatnonzero(hopeless), span).sum())
+        mended = np.flatnonzero((sides != 0) | (samples != window))
+        self._mended += int(self._counts(mended, span).sum())
         if not sides.any():
             return samples
         restored = clipping.restore_peaks(level, sides, self._rate)
@@ -36,7 +37,7 @@ class _Channel(Windowed):
 
 class Declip(EachChannel):
     def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__([_Channel(blueprint.rate) for _ in range(blueprint.channels)])
+        super().__init__([_Channel(blueprint) for _ in range(blueprint.channels)])
 
     def flush(self) -> np.ndarray:
         rest, counts = super().flush(), self.report()

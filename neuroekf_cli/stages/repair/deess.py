@@ -36,8 +36,11 @@ class Deess(Shaping):
             cut = np.minimum(np.maximum(over, knee), _MOST_DB) * speech
             cut = np.maximum(cut, around(cut, 1))
         cut = cut[span]
-        self._seconds += np.count_nonzero(cut > 1) * self._hop / self._rate
-        self._most = max(self._most, float(cut.max()))
+        heard = (
+            cut * self._scene.is_delivered(seconds[span]) * (self._scene.music(seconds[span]) < 1)
+        )
+        self._seconds += np.count_nonzero(heard > 1) * self._hop / self._rate
+        self._most = max(self._most, float(heard.max()))
         return np.exp(np.outer(cut * (-np.log(10) / 20), self._shape))
 
     def report(self) -> Report:

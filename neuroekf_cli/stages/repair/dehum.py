@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from neuroekf_cli.dsp.runs import holding
+from neuroekf_cli.dsp.runs import holding, runs
 from neuroekf_cli.estimation.restoration import phone_buzz
 from neuroekf_cli.estimation.restoration.hum import find_hums
 from neuroekf_cli.estimation.restoration.series import decimated
@@ -17,16 +19,22 @@ _LOW_RATE = 4000  # Of the copy in which both are looked for.
 
 
 class _Channel(OnDenoisersGrid):
-    def __init__(self, rate: int) -> None:
-        super().__init__(rate, size=16, context=8, past=16)
-        self._factor = rate // _LOW_RATE
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint, size=16, context=8, past=16)
+        self._factor = blueprint.rate // _LOW_RATE
         self._seconds = self._cycles = self._buzz_seconds = 0.0
+
+    def _delivered(self, length: Callable[[int, int], float], span: slice) -> float:
+        """The seconds of a hum, whose `length` between two places is in samples."""
+        places = np.arange(span.start, span.stop, self._rate // 100)
+        edges = np.r_[places, span.stop][np.column_stack(runs(self._counts(places, span)))]
+        return sum(length(start, end) for start, end in edges.tolist()) / self._rate
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
         mended, low = window, decimated(window, self._factor)
         # The buzz goes first, since some of its harmonics pass for those of the mains.
         if buzz := phone_buzz.find_buzz(window, self._rate, low, self._rate / self._factor):
-            self._buzz_seconds += buzz.length(span.start, span.stop) / self._rate
+            self._buzz_seconds += self._delivered(buzz.length, span)
             mended = window - buzz.samples(len(window))
             low = decimated(mended, self._factor)
         hums = list(find_hums(mended, self._rate, low, self._factor))
@@ -34,7 +42,7 @@ class _Channel(OnDenoisersGrid):
             return window
         mended, end = mended.copy(), min(len(window), span.stop + len(self._fade_out))
         for hum in hums:
-            seconds = hum.length(span.start, span.stop) / self._rate
+            seconds = self._delivered(hum.length, span)
             self._seconds += seconds
             self._cycles += seconds * hum.hertz
             mended[span.start : end] -= hum.samples(span.start, end)
@@ -55,7 +63,7 @@ def _muted(window: np.ndarray) -> np.ndarray:
 
 class Dehum(EachChannel):
     def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__([_Channel(blueprint.rate) for _ in range(blueprint.channels)])
+        super().__init__([_Channel(blueprint) for _ in range(blueprint.channels)])
         self._unasked = isinstance(blueprint.settings, settings.Unasked)
 
     def reports(self, name: str) -> dict[str, Report]:
@@ -65,7 +73,8 @@ class Dehum(EachChannel):
 def rehearse() -> None:
     rate = 8000
     tone = np.sin(2 * np.pi * 50 * np.arange(2 * rate) / rate)
-    for hum in find_hums(tone + np.random.default_rng(0).normal(0, 0.01, len(tone)), rate):
+    noisy = tone + np.random.default_rng(0).normal(0, 0.01, len(tone))
+    for hum in find_hums(noisy, rate, decimated(noisy, 2), 2):
         hum.samples(0, 1)
 
 

@@ -12,8 +12,8 @@ from neuroekf_cli.stages.wrappers import EachChannel
 
 class Depop(OnDenoisersGrid):
     def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__(blueprint.rate, size=4, context=2, past=4)
-        self._scene, self._pops = blueprint.scene, 0
+        super().__init__(blueprint, size=4, context=2, past=4)
+        self._pops = 0
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
         times = self._done + np.arange(-span.start, len(window) - span.start, self._rate // 16)
@@ -22,7 +22,7 @@ class Depop(OnDenoisersGrid):
         if not voice:  # With no voice to compare them with, thuds are the recording's own.
             return window
         starts, thumps = find_thumps(window, self._rate, float(voice))
-        starts = starts[(starts >= span.start) & (starts < span.stop)] - span.start
+        starts = starts[self._counts(starts, span)] - span.start
         self._pops += int(np.sum(self._scene.kept((self._done + starts) / self._rate) < 1))
         return window - thumps
 

@@ -101,7 +101,11 @@ class Drier:
         self._bins = min(_BINS, hop_size(blueprint.rate))
         firsts = range(0, blueprint.channels, 2)
         self._pairs = {c: _Microphones(self._bins, min(2, blueprint.channels - c)) for c in firsts}
-        self._energy_in = self._energy_out = 0.0
+        self._scene, self._frame_seconds = (
+            blueprint.scene,
+            hop_size(blueprint.rate) / blueprint.rate,
+        )
+        self._frames, self._energy_in, self._energy_out = 0, 0.0, 0.0
 
     def __call__(
         self, heard: Heard, denoised_to: np.ndarray | np.float32 | None = None
@@ -119,9 +123,16 @@ class Drier:
         gain[:, : self._bins] **= _AFTER_FILTER
         dry *= gain[:, None]
         dry += np.float32(self._floor) * (heard.spectra - dry)
-        self._energy_in += float(scene_power(heard.spectra).sum())
-        self._energy_out += float(scene_power(dry).sum())
+        self._count(scene_power(heard.spectra).sum(1), scene_power(dry).sum(1))
         return dry
+
+    def _count(self, before: np.ndarray, after: np.ndarray) -> None:
+        """Programme music and spared stretches come out as they went in."""
+        times = (self._frames + np.arange(len(before))) * self._frame_seconds
+        self._frames += len(before)
+        dried = self._scene.is_delivered(times) & (self._scene.music(times) < 1)
+        self._energy_in += float(before[dried].sum())
+        self._energy_out += float(after[dried].sum())
 
     def report(self) -> Report:
         ratio = (self._energy_in + _TINY) / (self._energy_out + _TINY)

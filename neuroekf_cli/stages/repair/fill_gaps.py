@@ -12,13 +12,13 @@ from neuroekf_cli.stages.wrappers import EachChannel
 
 
 class _Channel(OnDenoisersGrid):
-    def __init__(self, rate: int) -> None:
-        super().__init__(rate, size=4, context=3, past=4)
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint, size=4, context=3, past=4)
         self._filled, self._left = 0, 0
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
         gaps, margin = find_gaps(window, self._rate), self._rate // 4
-        own = (gaps.starts >= span.start) & (gaps.starts < span.stop)
+        own = self._counts(gaps.starts, span)
         self._filled += int(np.sum(own & gaps.fillable))
         self._left += int(np.sum(own & ~gaps.fillable))
         near = (gaps.ends > span.start - margin) & (gaps.starts < span.stop + margin)
@@ -30,7 +30,7 @@ class _Channel(OnDenoisersGrid):
 
 class FillGaps(EachChannel):
     def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__([_Channel(blueprint.rate) for _ in range(blueprint.channels)])
+        super().__init__([_Channel(blueprint) for _ in range(blueprint.channels)])
 
     def flush(self) -> np.ndarray:
         rest = super().flush()

@@ -9,16 +9,16 @@ import numpy as np
 from neuroekf_cli.dsp import stft
 from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.networks.windows import PERIOD
-from neuroekf_cli.stages.protocol import Report, Stage
+from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 
 
 class Windowed(Stage):
     """Sizes are in hops, so that neighbouring windows fit the same frames where they overlap."""
 
     def __init__(
-        self, rate: int, hop: int, size: int, context: int, past: int | None = None
+        self, blueprint: Blueprint, hop: int, size: int, context: int, past: int | None = None
     ) -> None:
-        self._rate, self._places = rate, set[int]()
+        self._rate, self._scene, self._places = blueprint.rate, blueprint.scene, set[int]()
         self._chunker = Chunker(size * hop, (past or context) * hop, context * hop)
         self.latency = (size + context) * hop
         self._done = 0  # Frames before the span that is being mended.
@@ -27,7 +27,12 @@ class Windowed(Stage):
 
     @abstractmethod
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
-        """The whole window, mended. Only what lies in `span` counts towards the report."""
+        """The whole window, mended. Only what `_counts` goes into the report."""
+
+    def _counts(self, places: np.ndarray, span: slice) -> np.ndarray:
+        """Which of these rising places in the window lie in the span, and reach the output."""
+        delivered = self._scene.is_delivered((self._done + places - span.start) / self._rate)
+        return delivered & (places >= span.start) & (places < span.stop)
 
     def _advance(self, block: np.ndarray, last: bool) -> np.ndarray:
         parts = [np.empty(0)]
@@ -37,7 +42,8 @@ class Windowed(Stage):
             # Two windows may mend a gap on their border differently, and a step would click.
             part[:count] += self._fade_out[:count] * (self._overlap - part[:count])
             self._overlap = mended[span.stop :][: len(self._fade_out)]
-            changed = self._done + np.flatnonzero(part != window[span])
+            changed = np.flatnonzero(part != window[span])
+            changed = self._done + changed[self._counts(span.start + changed, span)]
             self._places.update(np.unique(changed // self._rate).tolist())
             self._done += len(part)
             parts.append(part)
@@ -60,7 +66,9 @@ class OnDenoisersGrid(Windowed):
     Sizes are in eighths of that method's period, which is 3.6 s.
     """
 
-    def __init__(self, rate: int, size: int, context: int, past: int | None = None) -> None:
-        eighth = PERIOD // 8 * stft.hop_size(rate)
-        super().__init__(rate, eighth // 4, 4 * size, 4 * context, 4 * (past or context))
+    def __init__(
+        self, blueprint: Blueprint, size: int, context: int, past: int | None = None
+    ) -> None:
+        eighth = PERIOD // 8 * stft.hop_size(blueprint.rate)
+        super().__init__(blueprint, eighth // 4, 4 * size, 4 * context, 4 * (past or context))
         self.period, self.history = size * eighth, (size + 1) * eighth

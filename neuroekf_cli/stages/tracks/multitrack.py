@@ -84,11 +84,7 @@ class Multitrack(Recording):
             channels = np.array([self.tracks[i].channel for i in members])
             blocks, taken = (b[:, channels] for b in blocks), Format(taken.rate, len(members))
         if mended:
-            late = start / self.format.rate
-            spared = [
-                (first - late, end - late) for first, end in self._request.spare if end > late
-            ]
-            stages["mending"] = assembly.mending(self._request, taken, spared)
+            stages["mending"] = assembly.mending(self._request, taken, start / self.format.rate)
             self._menders.append(stages["mending"])
         columns = self.columns[members[0]]
         if (fold := track.fold) and columns.stop - columns.start == 1:
