@@ -63,7 +63,8 @@ def install(environment):
     done = json.loads(record.read_text()) if record.exists() else []
     for step in (step for step in steps if step not in done):
         command = [python, "-m", "pip", "install", "--quiet", *step.split()]
-        done += [step] * (not subprocess.run(command, capture_output=True).returncode)
+        if not subprocess.run(command, capture_output=True).returncode:
+            done.append(step)
     record.write_text(json.dumps(done))
     return python  # A peer that did not install says so when it is run.
 

@@ -67,7 +67,11 @@ def kalman_filter(n, gaps):
             peer.update(None if np.isnan(measurement[0]) else measurement)
 
     ours = cost(lambda: kalman.run(model, kalman.series(model, z)), len(z))
-    row(f"Kalman, {n} states{', every 7th row missing' * gaps}: FilterPy", ours, cost(theirs, 3000))
+    row(
+        f"Kalman, {n} states{', every 7th row missing' if gaps else ''}: FilterPy",
+        ours,
+        cost(theirs, 3000),
+    )
 
 
 def uneven_kalman(n):

@@ -78,8 +78,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
     return [
         f"{report['structure']}{orders}{chosen}: "
         f"{report['parameter_count']} parameters from {report['samples']} samples"
-        + ", less their means"
-        * report["mean_removed"],
+        + (", less their means" if report["mean_removed"] else ""),
         *_parameters(report),
         "",
         *output.table(scores),

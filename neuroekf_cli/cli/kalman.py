@@ -20,7 +20,7 @@ def _lines(result: dict[str, Any], gate: float | None) -> list[str]:
         f"the innovations are {verdict[result['innovations_white']]}",
     ]
     if column := result["time_column"]:
-        rates = "; rates are per second" * result["continuous"]
+        rates = "; rates are per second" if result["continuous"] else ""
         lines.append(f"the times are column {column}, read as {result['time_format']}{rates}")
     if columns := result["angle_columns"]:
         lines.append(f"filtered as an angle: column {', '.join(columns)}")

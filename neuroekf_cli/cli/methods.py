@@ -27,11 +27,11 @@ def _described(method: Method) -> dict[str, Any]:
 
 def _lines(method: Method) -> Iterator[str]:
     facts = [f"delay on a pipe {method.delay_ms} ms"]
-    limit = "--max-reduction" + " up to" * method.limit_adapts
+    limit = "--max-reduction up to" if method.limit_adapts else "--max-reduction"
     facts += [f"{limit} {method.max_reduction:g}"] if method.max_reduction else []
     facts += [f"--lag {method.lag_ms:g}"] if method.lag_ms else []
     facts += [f"--model {' or '.join(method.structures)}"] if method.structures else []
-    yield f"{method.name}{' (default)' * (method.name == DEFAULT_METHOD)}: {method.summary}"
+    yield f"{method.name}{' (default)' if method.name == DEFAULT_METHOD else ''}: {method.summary}"
     yield f"  {', '.join(facts)}"
     for name, key in method.keys.items():
         words = f" ({key.expects})" if isinstance(key.default, str) else ""

@@ -99,7 +99,7 @@ def run(
     else:
         names = [f"{kind}{i + 1}" for kind in ("x", "var") for i in range(track.states.shape[1])]
         labels = found.labels
-        with series.create_table(output, ["time"] * bool(labels) + names, labels) as write:
+        with series.create_table(output, ["time", *names] if labels else names, labels) as write:
             write(np.hstack([track.states, track.variances]))
     if plot:
         atomic.write_bytes(plot, figure)

@@ -21,7 +21,7 @@ class Score(NamedTuple):
         return f"{self.heading} ({self.unit})" if self.unit else self.heading
 
     def show(self, value: float, signed: bool = False) -> str:
-        return f"{value * self.scale:{'+' * signed}z.{self.digits}f}"
+        return f"{value * self.scale:{'+' if signed else ''}z.{self.digits}f}"
 
 
 AGAINST_CLEAN = {

@@ -95,7 +95,8 @@ def packets(file: InputContainer, wanted: Sequence[Any]) -> Iterator[av.Packet]:
                 met = len(offsets) - 1
             elif not -0.5 < packet.dts * base + offsets[met] - due < 10:
                 met += 1
-                offsets += [due - packet.dts * base] * (met == len(offsets))
+                if met == len(offsets):
+                    offsets.append(due - packet.dts * base)
             packet.dts += round(offsets[met] / base)
             packet.pts += round(offsets[met] / base)
             clocks[index] = met, (packet.dts + (packet.duration or 0)) * base

@@ -66,7 +66,8 @@ class Edit:
         ends = [*(start for start, _, _ in moved[1:]), self.seconds]
         for old, new, end in zip(sorted(self.source.chapters), moved, ends, strict=False):
             end = min(new.end if old.end > old.start else end, self.seconds)
-            lasting += [new._replace(end=end)] * (end - new.start >= 0.001)
+            if end - new.start >= 0.001:
+                lasting.append(new._replace(end=end))
         return lasting
 
     def keeps(self, key: str) -> bool:

@@ -50,7 +50,7 @@ def _add_encoder(
     encoder.layout, encoder.bit_rate, encoder.thread_count = described, bitrate, 1
     if codec in ("flac", "alac"):
         depth = "s16" if target.subtype.endswith("16") else "s32"
-        encoder.format = depth + "p" * (codec == "alac")
+        encoder.format = f"{depth}p" if codec == "alac" else depth
     elif codec in _ENCODERS:  # Their default is integers, which would clip.
         encoder.format = "fltp" if codec == "mp3" else "flt"
     return stream
@@ -89,7 +89,8 @@ def _options(edit: Edit, opened: bool, keyed: bool) -> dict[str, str]:
     if edit.target.muxer in MP4_MUXERS and opened and source.path:
         with source.path.open("rb") as file:
             fast = b"moov" in file.read(4096).partition(b"mdat")[0]
-        options["movflags"] = "+faststart" * fast + "+use_metadata_tags" * keyed or "0"
+        flags = {"+faststart": fast, "+use_metadata_tags": keyed}
+        options["movflags"] = "".join(name for name, wanted in flags.items() if wanted) or "0"
     return options
 
 
@@ -218,6 +219,7 @@ def encoding(
                 _set_chapters(output, edit.markers() if muxer == "asf" else edit.chapters())
             output.close()
     if keyed:  # mutagen knows only the tags of iTunes, which have the same place.
-        lost += ["cover"] * bool(source.covers)
+        if source.covers:
+            lost.append("cover")
     elif not alone:
         lost += tags.write(partial, edit)

@@ -112,7 +112,7 @@ def _read(cells: Sequence[str], form: str, place: Place) -> np.ndarray:
             found = _kind(stamp)
         except (ValueError, ArithmeticError, re.error):
             cause = f"{cell[:40]!r} is not a time" if cell else "the time is missing"
-            remedy = f", or say how it is written with {flag('time_format')}" * bool(cell)
+            remedy = f", or say how it is written with {flag('time_format')}" if cell else ""
             error = _Unreadable(f"{place(row)}: {cause}. Mend it{remedy}.")
             error.row = row
             raise error from None
@@ -144,7 +144,7 @@ def form_of_numbers(values: np.ndarray, first: str, title: str, place: Place) ->
         year, month, day = (values // 10.0 ** (digits - end) for end in (4, 6, 8))
         valid = (abs(year - 2000) < 100) & (abs(month % 100 - 6.5) < 6) & (abs(day % 100 - 16) < 16)
         if digits in _COMPACT and valid.mean() > 0.5:
-            return _COMPACT[digits] + ".%f" * (digits == 14 and bool((values % 1).any()))
+            return _COMPACT[digits] + (".%f" if digits == 14 and (values % 1).any() else "")
         if valid.all() and (values % 100 < 24).all():
             raise _ask(first, place, ["s", "%Y%m%d%H"])
     if digits in (5, 6) and title.lower().startswith("date"):
@@ -155,7 +155,7 @@ def form_of_numbers(values: np.ndarray, first: str, title: str, place: Place) ->
     if 3e4 < values[0] < 6e4 and whole_seconds_as_days and (values != values.round(4)).any():
         raise _ask(first, place, ["s", "days"])
     if digits in (5, 6) and np.all((values % 100 < 60) & (values % 1e4 < 6e3) & (values < 24e4)):
-        clock = "%H%M%S" + ".%f" * ("." in first)
+        clock = "%H%M%S.%f" if "." in first else "%H%M%S"
         steps = np.diff(values // 1e4 * 3600 + values % 1e4 // 100 * 60 + values % 100) % 86400
         turns = np.diff(values // 100) != 0
         rare = 0 < turns.sum() < turns.size / 4
