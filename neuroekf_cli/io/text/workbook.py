@@ -8,6 +8,7 @@ import re
 import zipfile
 import zlib
 from datetime import timedelta
+from lzma import LZMAError
 
 from neuroekf_cli.errors import NeuroEKFError, warn
 from neuroekf_cli.io.text.table import MOST_CELLS
@@ -20,7 +21,15 @@ _FILLED_CELL = re.compile(
 )
 _ERROR_TYPE = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=["'])e(?=["'])""")
 _MOST_XML_BYTES = 1 << 30
-_DAMAGED_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError)
+_DAMAGED_ZIP = (
+    zipfile.BadZipFile,
+    zlib.error,
+    LZMAError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    ValueError,
+)
 
 
 def _check_extent(sheet: bytes) -> None:
@@ -51,7 +60,7 @@ def _with_errors_as_text(content: bytes) -> bytes:
                 if _SHEET.fullmatch(name):
                     _check_extent(part)
                     part = _ERROR_TYPE.sub(rb"\1str", part)
-                copy.writestr(name, part)
+                copy.writestr(zipfile.ZipInfo(name), part)
     return changed.getvalue()
 
 
@@ -69,6 +78,8 @@ def as_text(content: bytes, name: str, mark: str) -> str:
         book = CalamineWorkbook.from_filelike(io.BytesIO(_with_errors_as_text(content)))
         visible = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         sheets = {s: book.get_sheet_by_name(s).to_python(skip_empty_area=False) for s in visible}
+    except NeuroEKFError:
+        raise
     except (CalamineError, *_DAMAGED_ZIP) as error:
         raise NeuroEKFError(
             f"it cannot be read as a workbook ({str(error)[:80]!r}). Save it again, or as CSV."
