@@ -62,7 +62,8 @@ class Analysis:
         levels = np.concatenate([self._levels, levels[span.start :]])
         span = slice(len(self._found), len(self._found) + span.stop - span.start)
         steps = self._reader(found, span)
-        steps["hiss"][span] = self._hiss(levels, steps["music"], span)
+        rest = found["words_power"] + found["wordless_power"] + found["music_power"]
+        steps["hiss"][span] = self._hiss(levels, steps["music"], found["noise_power"] > rest, span)
         self.timeline.extend(steps[span])
         past = slice(max(0, span.stop - _READINGS_PAST), span.stop)
         self._found, self._levels = found[past], levels[past]

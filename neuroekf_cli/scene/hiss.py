@@ -50,9 +50,16 @@ class HissFinder:
     def __init__(self) -> None:
         self._elsewhere: np.ndarray | None = None  # The floor when last heard without music.
 
-    def __call__(self, levels: np.ndarray, music: np.ndarray, span: slice) -> np.ndarray:
-        """The level in each band, under the programme `music` of the steps in `span`."""
-        if len(blocks := _sorted_blocks(levels, ~music)) >= _FEWEST:
+    def __call__(
+        self, levels: np.ndarray, music: np.ndarray, noise: np.ndarray, span: slice
+    ) -> np.ndarray:
+        """The level in each band, under the programme `music` of the steps in `span`.
+
+        `noise` marks the steps in which little else is heard, as in a pause or a rest.
+        """
+        if len(blocks := _sorted_blocks(levels, noise)) >= _FEWEST:
+            self._elsewhere = np.median(blocks, 0)
+        elif len(blocks := _sorted_blocks(levels, ~music)) >= _FEWEST:
             self._elsewhere = _lowest(blocks)
         near = np.zeros(len(music), bool)
         near[max(0, span.start - _NEAR) : span.stop + _NEAR] = True
@@ -63,7 +70,9 @@ class HissFinder:
         hiss = np.where(steady, lowest, NO_HISS)
         if self._elsewhere is None:
             return hiss
-        cleaner = (lowest < self._elsewhere - _CLEANER_DB * _DB)[lowest > NO_HISS + 1]
+        # An old recording's noise wavers, so it is usually above its lowest.
+        low = np.maximum(lowest, blocks[int(_PLATEAU * len(blocks))])
+        cleaner = (low < self._elsewhere - _CLEANER_DB * _DB)[lowest > NO_HISS + 1]
         if cleaner.mean() > _CLEANER_BANDS:
             return hiss
-        return np.maximum(hiss, np.minimum(lowest, self._elsewhere))
+        return np.maximum(hiss, np.minimum(low, self._elsewhere))

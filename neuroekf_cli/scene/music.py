@@ -14,7 +14,7 @@ import numpy as np
 from neuroekf_cli.dsp.runs import closed, holding, runs
 from neuroekf_cli.dsp.smoothing import moving_average
 
-_POSSIBLE, _SURE, _FEWEST_SURE = 0.3, 0.7, 8
+_POSSIBLE, _SURE, _FEWEST_SURE = 0.25, 0.6, 8
 _REST, _MARGIN, _LEAD_IN = 32, 6, 32
 _JINGLE, _INTRO = 12, 36  # The shortest of each.
 _TALK = 32  # With so much talk over it, music shows whether it is ducked.

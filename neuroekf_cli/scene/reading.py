@@ -20,6 +20,7 @@ _POSSIBLE, _LIKELY_WORDS, _LIKELY, _LINGERING = 0.2, 0.4, 0.6, 8
 _BREATH = 6  # So long before and after, the guide decides alone.
 _TURN, _SUSTAINED = 48, 32  # What is loud for less than that, as a shout is, counts for less.
 _FORGETTING = 10 ** (-0.1 * 0.064 / 10)  # Of the main voice's power, in each step of speech.
+_FOREGROUND = 0.45  # The least share of all words, for the rest to be talk behind them.
 _SUREST = 1e-4
 
 
@@ -60,11 +61,20 @@ class Reader:
 
     def __init__(self, music: str, isolate: bool) -> None:
         self._programme, self._isolate, self._main = ProgrammeFinder(music, isolate), isolate, 0.0
+        self._words = np.zeros(2, int)  # Steps so far: of those who take turns, and of all.
+
+    def _has_a_foreground(self, found: np.ndarray, span: slice) -> bool:
+        """Where most words are not the loudest, as in a meeting, they are the conversation."""
+        spoken = found["words"] > 0.5
+        counts = np.column_stack([spoken & (found["turn"] > 0.5), spoken])
+        in_front, in_all = self._words + counts[span.start :].sum(0)
+        self._words += counts[span].sum(0)
+        return bool(in_front > _FOREGROUND * in_all)
 
     def __call__(self, found: np.ndarray, span: slice) -> np.ndarray:
         """The timeline's steps for the detector's findings. Only those in `span` are final."""
         words, wordless = found["words"], found["wordless"]
-        if self._isolate:
+        if self._isolate and self._has_a_foreground(found, span):
             words, wordless = (np.minimum(chance, found["turn"]) for chance in (words, wordless))
         person = words + wordless
         voice, music = found["words_power"] + found["wordless_power"], found["music_power"].copy()

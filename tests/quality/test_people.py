@@ -142,9 +142,12 @@ def test_hum_and_crackle_go_from_under_music():
     music = np.r_[tune(12), silence(0.5), TALK]
     crackle = np.zeros(len(music))
     crackle[RATE : 11 * RATE : 4001] = 0.4
+    given = music + hiss(music, -45)
+    faultless = enhance(given, RATE, preset="archive")
+    assert decibels(music, faultless - music) > 30
     for fault in (crackle, at(buzz(music, RATE), -15)):
-        out = enhance(music + fault + hiss(music, -45), RATE, preset="archive")
-        assert decibels(*(x[: 12 * RATE] for x in (fault, out - music))) > 8
+        out = enhance(given + fault, RATE, preset="archive")
+        assert decibels(*(x[: 12 * RATE] for x in (fault, out - faultless))) > 8
 
 
 @pytest.mark.parametrize("noise_db", [-60, -15])

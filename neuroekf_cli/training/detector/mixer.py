@@ -24,7 +24,7 @@ _WEIGHTS = np.float32(WEIGHTS)
 # Real laughs and animals are so few that the network would know each by heart, and learn nothing
 # from its place. So an animal stands in for this share of the laughs, and a laugh or a song plays
 # the dog's part in this share of the backgrounds.
-_STAND_INS, _RUNNING_ON = 0.03, 0.22
+_STAND_INS, _RUNNING_ON = 0.04, 0.2
 _LEAST_AUDIBLE = 0.17  # A sound's mean share of the bands, at its best within a quarter second.
 _ENOUGH_TALK = 64  # Frames, for a sound to be heard to run on behind it.
 
@@ -114,14 +114,14 @@ class SceneMixer:
     ) -> None:
         self._add(part, self._played(self._source(kind, spread_db), self._frames), gain)
 
-    def _wordless(self, part: _Part, start: int, level: float) -> int:
+    def _wordless(self, part: _Part, start: int, level: float, longest_song: float = 20) -> int:
         """Adds a laugh, a cry or a song, and returns its length."""
         if self._chance(_STAND_INS):
             kind, frames = "animals", self._seconds(0.6, 4)
         elif self._chance(0.62):
-            kind, frames = "laughs", self._seconds(0.5, 9)
+            kind, frames = "laughs", self._seconds(0.5, min(9, 2 * longest_song))
         else:
-            kind, frames = "songs", self._seconds(2, 20)
+            kind, frames = "songs", self._seconds(2, longest_song)
         sound = self._played(self._source(kind), frames)
         self._add(part, sound, level / ((sound.powers @ _WEIGHTS).mean() + 0.1), start)
         return frames
@@ -148,13 +148,30 @@ class SceneMixer:
             else:
                 now += frames + self._seconds(0.03, 1)
 
+    def _outbursts(self, words: _Part, wordless: _Part) -> None:
+        """As in a meeting, where those near the microphone laugh and cut in far over the rest."""
+        level = self._decibels(8, 22)
+        for start in self._rng.integers(self._frames, size=self._rng.integers(1, 6)):
+            if self._chance(0.6):
+                self._wordless(wordless, start, level, longest_song=2)
+            else:
+                remark = self._played(self._source("words"), self._seconds(0.3, 1.5))
+                self._add(words, remark, level, start)
+
     def _piece(self) -> Pool:
         piece = _Part(self._frames)
         self._behind(piece, "music", 1, 3)
         if self._chance(0.2):
             self._behind(piece, "music", self._decibels(-10, 0), 3)
-        if self._chance(0.3):
+        if self._chance(0.25):  # A jingle's effects, or a soloist.
+            kind = self._rng.choice(["noise", "signals", "notes"])
+            self._behind(piece, kind, self._during(0.5) * self._decibels(-10, 2))
+        if self._chance(0.35):
             self._behind(piece, "songs", self._during(0.6) * self._decibels(-6, 6), 3)
+        if self._chance(0.3):  # Compressed for broadcast, in a few bands.
+            for bands in np.array_split(piece.power, self._rng.integers(1, 5), 1):
+                level = uniform_filter1d(bands.mean(1), self._rng.integers(3, 20))
+                bands *= (level.mean() / (level + 0.03 * level.mean() + 1e-20))[:, None] ** 0.6
         lasting = maximum_filter1d(piece.power @ _WEIGHTS, 17)
         power = piece.power / ((piece.power @ _WEIGHTS).mean() + np.float32(1e-6))
         return Pool(power, lasting > 1e-3)
@@ -167,7 +184,7 @@ class SceneMixer:
         if kind < 0.4 and people.any():
             gain *= self._decibels(-26, -1)
         elif kind < 0.75:
-            gain *= self._decibels(-8, 6) * self._decibels(-26, -5) ** talk
+            gain *= self._decibels(-8, 6) * self._decibels(-24, -3) ** talk
         else:
             gain *= self._decibels(-8, 8) * (1 - talk).clip(0)
         self._add(part, self._piece(), gain)
@@ -233,14 +250,16 @@ class SceneMixer:
         solo = 0.8 <= kind < 0.86
         if kind < 0.8:
             self._conversation(turns, wordless)
+        if kind < 0.08:
+            self._outbursts(turns, wordless)
         elif solo:
             soloist = self._source("songs" if self._chance(0.6) else "laughs")
             self._add(wordless, self._played(soloist, frames), self._during(0.6))
         people, talk = turns.sounding | wordless.sounding, turns.sounding.sum() > _ENOUGH_TALK
-        if talk and self._chance(0.09):
+        if turns.sounding.mean() > 0.3 and self._chance(0.1):
             for _ in range(self._rng.integers(1, 3)):
                 self._behind(behind, "words", self._decibels(-30, -9))
-        if not solo and self._chance(0.24):
+        if not solo and self._chance(0.3):
             self._music(music, people)
         elif not solo and self._chance(0.07):
             self._behind(notes, "notes", self._during(0.75) * self._decibels(-18, 3))
