@@ -17,7 +17,7 @@ import numpy as np
 from neuroekf_cli.dsp.blocks import between
 from neuroekf_cli.errors import about, warn, warnings_to
 from neuroekf_cli.io.audio import pcm
-from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, Encoding, choose_encoding
+from neuroekf_cli.io.audio.formats import PIPE, VIDEO, AudioInfo, Encoding, choose_encoding
 from neuroekf_cli.io.audio.reader import RawFormat, open_audio
 from neuroekf_cli.io.audio.writer import create_audio
 from neuroekf_cli.io.spool import Spool
@@ -193,12 +193,16 @@ def enhance_tracks(
         sources = [source for source, _ in opened]
         with about(sources[0].name):
             splits(request, [source.format for source in sources])
+        pictured = False
         if request.mixdown:  # Before the long wait.
             with warnings_to(lambda _: None):
                 rate = max(source.format.rate for source in sources)
-                _encoding(route, treatment, _of_the_mix([info for _, info in opened], 1), rate)
+                mix = _of_the_mix([info for _, info in opened], 1)
+                container = _encoding(route, treatment, mix, rate).container
+            pictured = mix.has_video and container in VIDEO
         longest = max((info.frames or 0) / info.rate for _, info in opened)
-        recording = Recording(request, sources, folder, progress.Passes(longest or None, show))
+        passes = progress.Passes(longest or None, show)
+        recording = Recording(request, sources, folder, passes, pictured)
         rate, outputs = recording.format.rate, _outputs(route, treatment, opened, recording)
         noise = treatment.noise
         with about(sources[0].name):

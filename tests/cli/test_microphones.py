@@ -20,9 +20,10 @@ from neuroekf_cli.stages.tracks.debleed import Debleed
 from neuroekf_cli.stages.tracks.episode import Episode
 from neuroekf_cli.stages.tracks.recording import Recording
 from neuroekf_cli.stages.tracks.survey import Source
+from tests.media import PICTURE, decoded, delay, ffmpeg
 from tests.quality.damage import buzz
 from tests.quality.microphones import idle, kept_db, table
-from tests.support import decibels, sample, white
+from tests.support import decibels, needs_ffmpeg, sample, white
 
 RATE, PLAIN = 16000, "--max-reduction 0"
 pytestmark = pytest.mark.filterwarnings("ignore::neuroekf_cli.NeuroEKFWarning")
@@ -421,3 +422,18 @@ def test_hum_on_one_track_is_reported(cli, names):
     write(humming=voice + buzz(voice, RATE), quiet=phrase("loudspeaker")[: 4 * RATE])
     (record,) = cli.json(f"enhance {names} --mixdown -o mix.wav")["files"]
     assert record["stages"]["dehum"]["hertz"] == pytest.approx(50, abs=0.1)
+
+
+@needs_ffmpeg
+@pytest.mark.parametrize("late", [3, -2])
+def test_a_mix_fits_the_picture_of_a_camera_that_started_at_another_time(cli, late):
+    host, guest = pair().mics[: 14 * RATE].T
+    write(host=host[max(0, -late) * RATE :], guest=guest[max(0, late) * RATE :])
+    ffmpeg(PICTURE, "-i guest.wav -c:a flac camera.mkv")
+    outcome = cli(f"enhance camera.mkv host.wav --mixdown --align {PLAIN} -o mix.mkv")
+    assert ("first 3.0 s come before the picture" in str(outcome)) == (late > 0)
+    frames = (ffmpeg(f"-i {name}.mkv -map 0:v -f framemd5 -") for name in ("camera", "mix"))
+    assert next(frames) == next(frames)
+    mix, start = decoded("mix.mkv")[:, 0], max(0, late) * RATE
+    for voice in pair().own[start : 14 * RATE].T:
+        assert abs(delay(voice, mix)) < 0.005 * RATE

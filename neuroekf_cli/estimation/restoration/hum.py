@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroekf_cli.estimation.restoration import comb, mains
-from neuroekf_cli.estimation.restoration.series import around
+from neuroekf_cli.estimation.restoration.series import around, decimated
 
-_TOP_HERTZ = 8000
+LOW_RATE, _TOP_HERTZ = 4000, 8000
 _SHORTEST, _SHORTEST_OFF_SPEED = 3.0, 7.0  # Seconds. Held notes are shorter, and seldom in tune.
 _SHORTEST_RECORDING = 1.5
 _IN_TUNE = 0.007
@@ -141,9 +141,14 @@ def _knots(trace: comb.MainsTrack, seconds: float) -> np.ndarray:
     return np.interp(np.arange(cycles[0], cycles[-1]), cycles, times)
 
 
-def find_hums(x: np.ndarray, rate: int, low: np.ndarray, factor: int) -> Iterator[Hum]:
-    """One for each time that it sounds. They do not overlap. `low` is x decimated by `factor`."""
-    seconds, taken = len(x) / rate, -np.inf
+def find_hums(x: np.ndarray, rate: int, low: np.ndarray | None = None) -> Iterator[Hum]:
+    """One for each time that it sounds. They do not overlap.
+
+    `low` is x decimated to about `LOW_RATE`, if the caller has that already.
+    """
+    factor, seconds, taken = rate // LOW_RATE, len(x) / rate, -np.inf
+    if low is None:
+        low = decimated(x, factor)
     for trace in comb.traces(low, rate / factor):
         hertz, lasts = float(np.median(trace.hertz)), np.ptp(trace.seconds) + 1
         in_tune = min(abs(hertz / nominal - 1) for nominal in comb.MAINS) < _IN_TUNE

@@ -6,20 +6,18 @@ import numpy as np
 
 from neuroekf_cli.dsp.runs import holding
 from neuroekf_cli.estimation.restoration import phone_buzz
-from neuroekf_cli.estimation.restoration.hum import find_hums
+from neuroekf_cli.estimation.restoration.hum import LOW_RATE, find_hums
 from neuroekf_cli.estimation.restoration.series import decimated
 from neuroekf_cli.stages import settings
 from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
 from neuroekf_cli.stages.wrappers import EachChannel
 
-_LOW_RATE = 4000  # Of the copy in which both are looked for.
-
 
 class _Channel(OnDenoisersGrid):
     def __init__(self, rate: int) -> None:
         super().__init__(rate, size=16, context=8, past=16)
-        self._factor = rate // _LOW_RATE
+        self._factor = rate // LOW_RATE
         self._seconds = self._cycles = self._buzz_seconds = 0.0
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
@@ -29,7 +27,7 @@ class _Channel(OnDenoisersGrid):
             self._buzz_seconds += buzz.length(span.start, span.stop) / self._rate
             mended = window - buzz.samples(len(window))
             low = decimated(mended, self._factor)
-        hums = list(find_hums(mended, self._rate, low, self._factor))
+        hums = list(find_hums(mended, self._rate, low))
         if not (hums or buzz):
             return window
         mended, end = mended.copy(), min(len(window), span.stop + len(self._fade_out))

@@ -88,7 +88,7 @@ def _link(
 
 
 def _aligned(
-    tracks: Sequence[Track], rooms: list[dict[int, Clock]]
+    tracks: Sequence[Track], rooms: list[dict[int, Clock]], with_first: bool
 ) -> tuple[list[Clock], list[str | None]]:
     first, *left = sorted(rooms, key=lambda room: not any(tracks[i].is_talk for i in room))
     placed, clues = dict(first), {i: "bleed" for room in rooms if len(room) > 1 for i in room}
@@ -107,17 +107,20 @@ def _aligned(
     for i in astray:
         warn(f"{tracks[i].name}: it has no talk to align it by, so it starts with the recording.")
     origin = Clock(min(clock.inverse().lag for clock in placed.values()))
+    if with_first and 0 in placed:
+        origin = Clock(placed[0].inverse().lag)
     clocks = [origin.then(placed[i]) if i in placed else Clock() for i in range(len(tracks))]
     return clocks, [clues.get(i) if i in placed else None for i in range(len(tracks))]
 
 
-def place(tracks: Sequence[Track], align: bool) -> Placing:
+def place(tracks: Sequence[Track], align: bool, with_first: bool) -> Placing:
+    """The recording begins `with_first` track, or else with the earliest."""
     rooms, apart = _rooms(tracks, align)
     hears = np.zeros((len(tracks), len(tracks)), bool)
     for room in rooms:
         hears[np.ix_(list(room), list(room))] = True
     if align and len(tracks) > 1:
-        clocks, clues = _aligned(tracks, rooms)
+        clocks, clues = _aligned(tracks, rooms, with_first)
     else:
         clocks, clues = [Clock()] * len(tracks), [None] * len(tracks)
         for (i, a), (j, b) in combinations(enumerate(tracks), 2):

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from neuroekf_cli.dsp.blocks import FrameQueue
+from neuroekf_cli.dsp.blocks import FrameQueue, between
+from neuroekf_cli.errors import flag, warn
 from neuroekf_cli.estimation.tracks.clocks import Clock
 from neuroekf_cli.estimation.tracks.seating import find_seating
 from neuroekf_cli.stages.chain import Chain, Follow
@@ -20,6 +21,7 @@ from neuroekf_cli.stages.tracks.survey import Source, Track, splits, survey
 from neuroekf_cli.stages.wrappers import joined_reports
 
 _BLOCK = 1 << 14
+_NOTICED_SECONDS = 0.05
 Mending = Callable[[Format, float], Stage]  # For a source that starts so many seconds in.
 
 
@@ -43,6 +45,7 @@ class Recording:
     """Making one goes through all the sources, and refuses tracks that do not fit together.
 
     It has the highest of their rates, and lasts from the first one's start to the last one's end.
+    With `pictured`, it starts with the first source instead, whose picture it must fit.
     """
 
     def __init__(
@@ -51,10 +54,11 @@ class Recording:
         sources: Sequence[Source],
         folder: Path | None = None,
         follow: Follow | None = None,
+        pictured: bool = False,
     ) -> None:
         split = splits(request, [source.format for source in sources])
         self.tracks = [t for source in sources for t in survey(source, split, folder, follow)]
-        self.placing = place(self.tracks, request.align)
+        self.placing = place(self.tracks, request.align, with_first=pictured)
         sketches = [track.sketch for track in self.tracks]
         self.seating = find_seating(
             sketches, self.placing.clocks, self.placing.hears, summed=request.mixdown
@@ -67,6 +71,11 @@ class Recording:
             start = round(clock.inverse().lag * rate)
             length = track.frames * rate / track.source.format.rate / (1 + clock.drift)
             self.spans.append(slice(start, start + round(length)))
+            if start < -_NOTICED_SECONDS * rate:
+                warn(
+                    f"{track.name}: its first {-start / rate:.1f} s come before the picture, and "
+                    f"are left out. Add {flag('format', 'wav')} to mix all of the sound."
+                )
         self.frames = max(span.stop for span in self.spans)
         self._menders: list[Stage] = []
 
@@ -90,7 +99,9 @@ class Recording:
             blocks = _resampled(blocks, width, rate, self.format.rate)
         silence = np.zeros((_BLOCK, width))
         lead_in = (silence[: start - at] for at in range(0, start, _BLOCK))
-        return FrameQueue(width, chain(lead_in, blocks, repeat(silence)))
+        return FrameQueue(
+            width, chain(lead_in, between(blocks, max(0, -start), None), repeat(silence))
+        )
 
     def blocks(self, mending: Mending | None = None) -> Iterator[np.ndarray]:
         """`mending` gets each source's samples as they were recorded."""
