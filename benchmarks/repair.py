@@ -1,6 +1,6 @@
 """Declipping, declicking and dereverberation beside their peers, on the development voices.
 
-Usage: python -m benchmarks.repair [clipping] [clicks] [undamaged] [rooms] [speed]
+Usage: python -m benchmarks.repair [clipping] [clicks] [copies] [buzz] [undamaged] [rooms] [speed]
 """
 
 import argparse
@@ -18,9 +18,10 @@ from pystoi import stoi
 from scipy.io import loadmat
 
 from neuroekf_cli import enhance
+from neuroekf_cli.stages.repair.declick import Declick
 from tests.measure import measure
-from tests.quality.damage import add_clicks, clip, in_room, synthetic_room
-from tests.support import DEV, decibels
+from tests.quality.damage import COPIES, add_clicks, clip, in_room, phone_buzz, synthetic_room
+from tests.support import DEV, decibels, snr_gain
 
 HERE = Path(__file__).parent
 # The best of a search on other voices. Each row takes whichever scores higher.
@@ -95,6 +96,38 @@ def clicks(_):
             pairs = [(x, add_clicks(x, rate, kinds, i)) for i, x in enumerate(excerpts(rate))]
             score = lambda clean, other, rate=rate: quality(clean, other, rate)  # noqa: E731
             contest(", ".join(kinds), pairs, rate, score, ADECLICK, declick=True)
+
+
+def copies(_):
+    """A click counts as mended if the error in the 4 ms around it falls by half."""
+    row("Copy", "Clicks", "Mended", "Median fall in dB", "Counted without clicks")
+    rate, rng = 48000, np.random.default_rng(0)
+    clean = np.concatenate([0.05 * x / x.std() for x in voices(rate)])
+    clean += rng.normal(0, 1e-3, len(clean))
+    places, damaged = rng.choice(len(clean) - 2000, 150, replace=False) + 1000, clean.copy()
+    damaged[places] += rng.choice([-1, 1], 150) * rng.uniform(0.1, 0.4, 150)
+    for name, copy in COPIES.items():
+        ideal, given = copy(clean, rate), copy(damaged, rate)
+        mended = enhance(given, rate, declick=True, max_reduction=0)
+        around = places[:, None] + np.arange(-96, 96)
+        falls = np.array([snr_gain(ideal[at], given[at], mended[at]) for at in around])
+        stage = Declick(rate)
+        stage.process(ideal[:, None])
+        stage.flush()
+        false = stage.report()["clicks_mended"]
+        row(name, "150", str((falls > 3).sum()), np.median(falls), str(false))
+
+
+def buzz(_):
+    """The stage alone: a buzz that drowns the talk may otherwise be kept as music."""
+    row("A mobile phone's buzz against the talk", "Its fall in dB under --dehum")
+    rate = 48000
+    clean = next(talks())
+    clean = clean + np.random.default_rng(0).normal(0, 1e-3, len(clean))
+    for db in 6, -4, -14, -24:
+        pulses = phone_buzz(clean, rate, db, ppm=40, calls=(4, 12))
+        mended = enhance(clean + pulses, rate, dehum=True, max_reduction=0, music="remove")
+        row(f"{db} dB", decibels(pulses, mended - clean))
 
 
 def undamaged(_):
@@ -193,7 +226,9 @@ def speed(arguments):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (clipping, clicks, undamaged, rooms, speed)}
+    tables = {
+        table.__name__: table for table in (clipping, clicks, copies, buzz, undamaged, rooms, speed)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=tables)
     parser.add_argument("--environment", type=Path, default=".venv-peers", help="with the peers")

@@ -1,9 +1,13 @@
 """Damage of each kind, for the tests and the benchmarks of the repair stages."""
 
+import io
+
 import numpy as np
+import soundfile as sf
 import soxr
 from scipy.signal import butter, fftconvolve, sosfilt, sosfiltfilt, welch
 
+from neuroekf_cli.dsp.delay import find_delay
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.protocol import Blueprint
 from neuroekf_cli.stages.repair.dehum import Dehum
@@ -124,3 +128,19 @@ def phone_buzz(like, rate, db=-4, ppm=0, corner=100, calls=(3, 6)):
     pulses = filtered(filtered(pulses, rate, "high", corner), rate, "low", min(6000, 0.4 * rate), 2)
     during = pulses[round(calls[0] * rate) : round(calls[1] * rate)]
     return pulses * like.std() / during.std() * 10 ** (db / 20)
+
+
+def as_mp3(x, rate):
+    file = io.BytesIO()
+    options = {"bitrate_mode": "CONSTANT", "compression_level": 0.65}  # 128 kb/s.
+    sf.write(file, x, rate, format="MP3", **options)
+    file.seek(0)
+    coded = sf.read(file)[0]
+    return coded[find_delay(x, coded, 3000) :][: len(x)]
+
+
+COPIES = {
+    "mp3": as_mp3,
+    "dull": lambda x, rate: filtered(x, rate, "low", 11000, 8),
+    "from 16 kHz": lambda x, rate: soxr.resample(soxr.resample(x, rate, 16000), 16000, rate),
+}

@@ -1,6 +1,5 @@
 """What `--declip`, `--declick` and `--dereverb` mend, and what they leave alone."""
 
-import io
 from unittest.mock import patch
 
 import numpy as np
@@ -12,14 +11,13 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from neuroekf_cli import enhance
-from neuroekf_cli.dsp.delay import find_delay
 from neuroekf_cli.errors import NeuroEKFWarning, SettingError
 from neuroekf_cli.io import model_file
 from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.stages.protocol import Blueprint
 from neuroekf_cli.stages.repair import declick, declip, dereverb
 from neuroekf_cli.stages.settings import Dereverb, StageSettings
-from tests.quality.damage import CLICKS, add_clicks, clip, filtered, in_room, synthetic_room
+from tests.quality.damage import CLICKS, COPIES, add_clicks, clip, in_room, synthetic_room
 from tests.support import DEV, ROOT, SAMPLES, decibels, needs_shared, sample, snr_gain, white
 
 BOTH = pytest.mark.parametrize("module", [declip, declick], ids=["declip", "declick"])
@@ -93,22 +91,6 @@ def test_each_kind_of_click_is_mended(kind, rate):
     damaged = add_clicks(clean, rate, [kind])
     least = 3 if (kind, rate) == ("crackle", 16000) else 8  # Without treble, a vowel hides it.
     assert snr_gain(clean, damaged, mend(declick, damaged, rate)[0]) > least
-
-
-def as_mp3(x, rate):
-    file = io.BytesIO()
-    options = {"bitrate_mode": "CONSTANT", "compression_level": 0.65}  # 128 kb/s.
-    sf.write(file, x, rate, format="MP3", **options)
-    file.seek(0)
-    coded = sf.read(file)[0]
-    return coded[find_delay(x, coded, 3000) :][: len(x)]
-
-
-COPIES = {
-    "mp3": as_mp3,
-    "dull": lambda x, rate: filtered(x, rate, "low", 11000, 8),
-    "from 16 kHz": lambda x, rate: soxr.resample(soxr.resample(x, rate, 16000), 16000, rate),
-}
 
 
 def studio():
