@@ -83,7 +83,7 @@ def test_what_cannot_be_measured_keeps_its_level(cli, samples):
     sf.write("in.wav", samples, 16000)
     outcome = cli("enhance in.wav -o out.wav --max-reduction 0 --level --loudness -16")
     assert any("loudness to be measured" in line for line in outcome.messages)
-    assert "loudness: left as it was" in outcome.out
+    assert "loudness" not in outcome.out
     assert_array_equal(read("out.wav"), samples)
 
 

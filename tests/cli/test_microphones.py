@@ -2,6 +2,7 @@
 
 import re
 import struct
+from fractions import Fraction
 from functools import cache
 from pathlib import Path
 
@@ -18,9 +19,10 @@ from neuroekf_cli.stages.recording import Source
 from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.runner import Pipeline, recording_of
 from neuroekf_cli.stages.tracks.debleed import Debleed
+from tests.media import PICTURE, decoded, delay, ffmpeg
 from tests.quality.damage import buzz
 from tests.quality.microphones import idle, kept_db, table
-from tests.support import decibels, sample, white
+from tests.support import decibels, needs_ffmpeg, sample, white
 
 RATE, PLAIN = 16000, "--max-reduction 0"
 pytestmark = pytest.mark.filterwarnings("ignore::neuroekf_cli.NeuroEKFWarning")
@@ -419,3 +421,36 @@ def test_hum_on_one_track_is_reported(cli, names):
     write(humming=voice + buzz(voice, RATE), quiet=phrase("loudspeaker")[: 4 * RATE])
     (record,) = cli.json(f"enhance {names} --mixdown -o mix.wav")["files"]
     assert record["stages"]["dehum"]["hertz"] == pytest.approx(50, abs=0.1)
+
+
+@needs_ffmpeg
+@pytest.mark.parametrize("kind", ["mkv", "mp4"])
+@pytest.mark.parametrize("late", [3, -2])
+def test_a_mix_fits_the_picture_of_a_camera_that_started_at_another_time(cli, late, kind):
+    def picture(name):
+        """Each frame's time and checksum."""
+        lines = ffmpeg(f"-copyts -i {name} -map 0:v -c copy -f framemd5 -").decode().splitlines()
+        base = Fraction(next(line for line in lines if line.startswith("#tb")).split()[-1])
+        rows = [line.split(",") for line in lines if not line.startswith("#")]
+        return [float(int(row[2]) * base) for row in rows], [row[5] for row in rows]
+
+    host, guest = pair().mics[: 14 * RATE].T
+    write(host=host[max(0, -late) * RATE :], guest=guest[max(0, late) * RATE :])
+    ffmpeg(PICTURE, f"-i guest.wav -c:a alac camera.{kind}")
+    cli(f"enhance camera.{kind} host.wav --mixdown --align {PLAIN} -o mix.{kind}")
+    (before, frames), (after, same) = (picture(f"{name}.{kind}") for name in ("camera", "mix"))
+    assert frames == same
+    assert_allclose(after, np.add(before, max(0, late)), atol=0.01)
+    for voice in pair().own[: 14 * RATE].T:
+        assert abs(delay(voice, decoded(f"mix.{kind}")[:, 0])) < 0.005 * RATE
+
+
+def test_tracks_that_an_earlier_run_wrote_are_skipped_and_the_rest_are_made(cli):
+    write(**dict(zip(("host", "guest"), pair().mics[: 10 * RATE].T, strict=True)))
+    command = f"enhance host.wav guest.wav --debleed {PLAIN} -o out/ --skip-existing"
+    cli(command)
+    kept, guest = Path("out/host.wav").stat().st_mtime_ns, sf.read("out/guest.wav")[0]
+    Path("out/guest.wav").unlink()
+    cli(command)
+    assert Path("out/host.wav").stat().st_mtime_ns == kept
+    assert_allclose(sf.read("out/guest.wav")[0], guest)

@@ -8,20 +8,18 @@ import numpy as np
 
 from neuroekf_cli.dsp.runs import holding, runs
 from neuroekf_cli.estimation.restoration import phone_buzz
-from neuroekf_cli.estimation.restoration.hum import find_hums
+from neuroekf_cli.estimation.restoration.hum import LOW_RATE, find_hums
 from neuroekf_cli.estimation.restoration.series import decimated
 from neuroekf_cli.stages import settings
 from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
 from neuroekf_cli.stages.wrappers import EachChannel
 
-_LOW_RATE = 4000  # Of the copy in which both are looked for.
-
 
 class _Channel(OnDenoisersGrid):
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint, size=16, context=8, past=16)
-        self._factor = blueprint.rate // _LOW_RATE
+        self._factor = blueprint.rate // LOW_RATE
         self._seconds = self._cycles = self._buzz_seconds = 0.0
 
     def _delivered(self, length: Callable[[int, int], float], span: slice) -> float:
@@ -37,7 +35,7 @@ class _Channel(OnDenoisersGrid):
             self._buzz_seconds += self._delivered(buzz.length, span)
             mended = window - buzz.samples(len(window))
             low = decimated(mended, self._factor)
-        hums = list(find_hums(mended, self._rate, low, self._factor))
+        hums = list(find_hums(mended, self._rate, low))
         if not (hums or buzz):
             return window
         mended, end = mended.copy(), min(len(window), span.stop + len(self._fade_out))
@@ -74,7 +72,7 @@ def rehearse() -> None:
     rate = 8000
     tone = np.sin(2 * np.pi * 50 * np.arange(2 * rate) / rate)
     noisy = tone + np.random.default_rng(0).normal(0, 0.01, len(tone))
-    for hum in find_hums(noisy, rate, decimated(noisy, 2), 2):
+    for hum in find_hums(noisy, rate, decimated(noisy, rate // LOW_RATE)):
         hum.samples(0, 1)
 
 
