@@ -19,6 +19,7 @@ _DB = np.log(10) / 10
 # How far the blocks of a steady noise scatter. About every second bin of a frame is independent.
 _SCATTER = np.pi / np.sqrt(6 * _BLOCK * np.diff(_EDGES))
 _PLATEAU = 0.25  # A band is steady if this share of its blocks lies at its lowest level.
+_HELD_NOTES_HZ = 1000  # Below this, it may be a held chord that fills it.
 _CLEANER_DB, _CLEANER_BANDS = 4, 0.25  # Music so far under the talk's noise was edited in.
 
 
@@ -67,7 +68,7 @@ class HissFinder:
             return np.full(HISS_BANDS, NO_HISS)
         lowest = _lowest(blocks)
         steady = (blocks < lowest + 1.5 * _SCATTER).mean(0) > _PLATEAU
-        hiss = np.where(steady, lowest, NO_HISS)
+        hiss = np.where(steady & (CENTRES_HZ > _HELD_NOTES_HZ), lowest, NO_HISS)
         if self._elsewhere is None:
             return hiss
         # An old recording's noise wavers, so it is usually above its lowest.

@@ -20,7 +20,9 @@ _POSSIBLE, _LIKELY_WORDS, _LIKELY, _LINGERING = 0.2, 0.4, 0.6, 8
 _BREATH = 6  # So long before and after, the guide decides alone.
 _TURN, _SUSTAINED = 48, 32  # What is loud for less than that, as a shout is, counts for less.
 _FORGETTING = 10 ** (-0.1 * 0.064 / 10)  # Of the main voice's power, in each step of speech.
-_FOREGROUND = 0.45  # The least share of all words, for the rest to be talk behind them.
+# Talk is behind the conversation if it is so much fainter, and has so small a chance of being a
+# turn over a passage, or a smaller one still over a second.
+_FAINTER, _PASSAGE, _NO_TURN, _SURELY_NO_TURN = 1 / 8, 63, 0.65, 0.2
 _SUREST = 1e-4
 
 
@@ -46,6 +48,19 @@ def _talker_levels(power: np.ndarray, present: np.ndarray) -> np.ndarray:
     return np.where(present, level, np.inf)
 
 
+def _runs_on_behind(found: np.ndarray, voice: np.ndarray, main_so_far: float) -> np.ndarray:
+    """Whole passages are judged, so that a quiet talker's turn is not chopped."""
+    spoken, turn = found["words"] > 0.5, found["turn"]
+    if not spoken.any():
+        return spoken
+    main = max(main_so_far, _voice_level(voice[spoken]))
+    faint = moving_maximum(voice, 5) < _FAINTER * main
+    judged = faint & spoken
+    passage = moving_average(turn * judged, _PASSAGE) / (moving_average(judged, _PASSAGE) + 1e-9)
+    talk = faint & (moving_average(judged, _PASSAGE) > 0.25) & (passage < _NO_TURN)
+    return talk | (faint & (moving_average(turn, 15) < _SURELY_NO_TURN))
+
+
 def _floor(rest: np.ndarray) -> float:
     heard = rest[rest > 0]
     return float(np.percentile(moving_average(heard, 5), 20)) if len(heard) else 0.0
@@ -61,23 +76,15 @@ class Reader:
 
     def __init__(self, music: str, isolate: bool) -> None:
         self._programme, self._isolate, self._main = ProgrammeFinder(music, isolate), isolate, 0.0
-        self._words = np.zeros(2, int)  # Steps so far: of those who take turns, and of all.
-
-    def _has_a_foreground(self, found: np.ndarray, span: slice) -> bool:
-        """Where most words are not the loudest, as in a meeting, they are the conversation."""
-        spoken = found["words"] > 0.5
-        counts = np.column_stack([spoken & (found["turn"] > 0.5), spoken])
-        in_front, in_all = self._words + counts[span.start :].sum(0)
-        self._words += counts[span].sum(0)
-        return bool(in_front > _FOREGROUND * in_all)
 
     def __call__(self, found: np.ndarray, span: slice) -> np.ndarray:
         """The timeline's steps for the detector's findings. Only those in `span` are final."""
         words, wordless = found["words"], found["wordless"]
-        if self._isolate and self._has_a_foreground(found, span):
-            words, wordless = (np.minimum(chance, found["turn"]) for chance in (words, wordless))
-        person = words + wordless
         voice, music = found["words_power"] + found["wordless_power"], found["music_power"].copy()
+        if self._isolate:
+            behind = _runs_on_behind(found, voice, self._main)
+            words, wordless = (np.where(behind, _SUREST, chance) for chance in (words, wordless))
+        person = words + wordless
         present = _present(words, person, found["turn"])
         speech = closed(holding(person > 0.5, person > 0.8, 2), _GAP_IN_WORDS)
         song = sung(found["music"], voice, music, speech)

@@ -48,7 +48,8 @@ def _sentences():
 
 
 def _sentence(rng, speed):
-    return soxr.resample(_sentences()[rng.integers(3)], RATE * speed, RATE)
+    """Never twice the same, or a repeat would pass for bleed."""
+    return soxr.resample(_sentences()[rng.integers(3)], RATE * speed * rng.uniform(0.95, 1.05), RATE)
 
 
 def _laugh(rng, speed):

@@ -73,11 +73,11 @@ def test_an_intro_can_be_removed(parts, options):
 
 @pytest.mark.parametrize("intro_db", [-6, 8])
 def test_a_preset_leaves_the_intro_whole_and_no_louder_than_the_speech(intro_db):
-    given = 0.1 * sum(episode(intro_db))
-    out = enhance(given, RATE, preset="podcast")
+    speech, music, _ = episode(intro_db)
+    out = enhance(0.1 * (speech + music), RATE, preset="podcast")
     whole = slice(0, 7 * RATE)
-    gain = out[whole] @ given[whole] / (given[whole] @ given[whole])
-    assert decibels(out[whole], out[whole] - gain * given[whole]) > 30
+    gain = out[whole] @ music[whole] / (music[whole] @ music[whole])
+    assert decibels(out[whole], out[whole] - gain * music[whole]) > 30
     assert -8 < loudness(out[whole]) - loudness(out[15 * RATE :]) < 0.5
 
 

@@ -9,6 +9,7 @@ Lengths are in cells of about a millisecond.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ _OUTLIER, _STILL_OUT = 16.0, 4.0  # Squared errors over their usual size.
 # The least fall in the error, in dB, for a burst of one cell, and its rise for ten times that.
 _CLICK_DB, _DECADE_DB = 24.5, 18.0
 _TREBLE_DB, _ONSET_DB = 2.5, 10.0  # More where clicks stand out more, and where plosives stand.
+_PLOSIVE_RISE, _NOTE_RISE = 30.0, 2.0
 _DROPOUT_DB, _JUMP_DB = 10.0, 34.0
 _SMOOTHER_ORDER = 8
 _DOUBT = 10.0  # A click's variance is overstated, since a trace of it is worse than a loss.
@@ -113,10 +115,12 @@ def _in_a_train(starts: np.ndarray, energy: np.ndarray, cell: int) -> np.ndarray
     return np.convolve(even & alike[1:] & alike[:-1], np.ones(3)) > 0
 
 
-def _onsets(x: np.ndarray, starts: np.ndarray, ends: np.ndarray, cell: int) -> np.ndarray:
-    """Bursts after which the sound goes on 15 dB louder than it was."""
-    squares, span = np.square(np.diff(x)), 4 * cell
-    return sums(squares, ends, ends + span) > 30 * sums(squares, starts - span, starts)
+def _onsets(
+    x: np.ndarray, starts: np.ndarray, ends: np.ndarray, span: int, rise: float
+) -> np.ndarray:
+    """Bursts after which the sound goes on with `rise` times the power that it had."""
+    squares = np.square(np.diff(x))
+    return sums(squares, ends, ends + span) > rise * sums(squares, starts - span, starts)
 
 
 def _jumps(x: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -194,8 +198,10 @@ def _bursts(
     return Bursts(starts, ends, error, left, level), models, forward, backward, bridged
 
 
-def find_clicks(samples: np.ndarray, rate: int, history: History) -> Clicks:
-    """In the next window of a channel."""
+def find_clicks(
+    samples: np.ndarray, rate: int, history: History, in_music: Callable[[np.ndarray], np.ndarray]
+) -> Clicks:
+    """In the next window of a channel. `in_music` tells at which places a note may be struck."""
     hop = hop_size(rate)
     cell, pad = hop // _HOP, 2 * hop
     own, raw = slice(pad, pad + len(samples)), np.pad(samples, (pad, pad + -len(samples) % hop))
@@ -209,13 +215,15 @@ def find_clicks(samples: np.ndarray, rate: int, history: History) -> Clicks:
     starts, ends, error, left, level = bursts
     dropout = sums(frozen, starts, ends) > 0
     needed = _CLICK_DB + _DECADE_DB * np.log10((ends - starts) / cell)
-    needed += _TREBLE_DB * (rate > 24000) + _ONSET_DB * _onsets(bridged, starts, ends, cell)
+    needed += _TREBLE_DB * (rate > 24000)
+    needed += _ONSET_DB * _onsets(bridged, starts, ends, 4 * cell, _PLOSIVE_RISE)
     stands_out = error > left * 10 ** (np.where(dropout, _DROPOUT_DB, needed) / 10)
     jumps = np.zeros(len(starts), int)
     loud = ~dropout & (error > 100 * level)
     jumps[loud] = _jumps(x, starts[loud], ends[loud])
     stands_out |= (jumps != 0) & (error > level * 10 ** (_JUMP_DB / 10))
-    lone, removed = ~_in_a_train(starts, error, cell), (x - bridged) / voice
+    struck = in_music(starts - pad) & _onsets(bridged, starts, ends, 8 * cell, _NOTE_RISE)
+    lone, removed = ~_in_a_train(starts, error, cell) & ~struck, (x - bridged) / voice
     odds = np.where(lone, log_odds(bursts, forward, removed, cell, band is not None), -np.inf)
     stands_out &= lone
     sure = history.clicks(odds, stands_out, peaks(np.abs(removed), starts, ends))

@@ -22,7 +22,8 @@ _MOST_DRIFT = 250e-6
 _HOPS = RATE / HOP  # In a second.
 _STRETCH, _STRETCHES, _PROPOSALS = 30, 12, 3  # Seconds of onsets, and how many are tried.
 _REACH = 0.25  # Seconds around a proposed lag.
-_EDGE = RATE // 200
+_EDGE = RATE // 10
+_FADE_IN = np.hanning(2 * _EDGE)[:_EDGE]
 _PROBES, _MOST_SECONDS = 16, 120
 _TIGHT, _WANDER = 0.2e-3, 1e-6  # Seconds on one line scatter so much, and more in a long take.
 _ROOM = 0.05  # The most seconds between the lines of one room.
@@ -97,9 +98,10 @@ def _lags(a: Sketch, b: Sketch, time: float, lag: float, seconds: np.ndarray) ->
         reach = round((_REACH + _MOST_DRIFT * abs(second - time)) * RATE)
         ours = np.pad(a.read(second * RATE, RATE) * taper, reach)
         theirs = b.read(second * RATE + round(lag * RATE) - reach, len(ours))
-        more = find_delay(ours, theirs, reach)
-        # Where both hold only hum or rumble, it is the two excerpts' edges that match.
-        if more is not None and abs(more) < reach - _EDGE:
+        # Where both hold only hum, the excerpts' edges would match if both were sharp.
+        theirs[:_EDGE] *= _FADE_IN
+        theirs[-_EDGE:] *= _FADE_IN[::-1]
+        if (more := find_delay(ours, theirs, reach)) is not None:
             found.append((second + 0.5, (round(lag * RATE) + more) / RATE))
     return np.array(found).reshape(-1, 2).T
 

@@ -77,7 +77,10 @@ def as_text(content: bytes, name: str, mark: str) -> str:
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(_with_errors_as_text(content)))
         visible = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        sheets = {s: book.get_sheet_by_name(s).to_python(skip_empty_area=False) for s in visible}
+        sheets = {
+            s: book.get_sheet_by_name(s, load_merged_cells=False).to_python(skip_empty_area=False)
+            for s in visible
+        }
     except NeuroEKFError:
         raise
     except (CalamineError, *_DAMAGED_ZIP) as error:

@@ -17,7 +17,10 @@ class Declick(Windowed):
         self._clicks, self._history = 0, History()
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
-        clicks = find_clicks(window, self._rate, self._history)
+        def in_music(places: np.ndarray) -> np.ndarray:
+            return self._scene.music(self._times(places, span)) > 0
+
+        clicks = find_clicks(window, self._rate, self._history, in_music)
         self._clicks += int(self._counts(np.sort(clicks.places), span).sum())
         return mend_clicks(window, clicks, self._rate) if len(clicks.places) else window
 

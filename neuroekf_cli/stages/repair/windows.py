@@ -29,9 +29,12 @@ class Windowed(Stage):
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
         """The whole window, mended. Only what `_counts` goes into the report."""
 
+    def _times(self, places: np.ndarray, span: slice) -> np.ndarray:
+        return (self._done + places - span.start) / self._rate
+
     def _counts(self, places: np.ndarray, span: slice) -> np.ndarray:
         """Which of these rising places in the window lie in the span, and reach the output."""
-        delivered = self._scene.is_delivered((self._done + places - span.start) / self._rate)
+        delivered = self._scene.is_delivered(self._times(places, span))
         return delivered & (places >= span.start) & (places < span.stop)
 
     def _advance(self, block: np.ndarray, last: bool) -> np.ndarray:
