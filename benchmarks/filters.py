@@ -13,12 +13,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, signal
 
 from neuroekf_cli import enhance, identify
-from neuroekf_cli.estimation.adaptive import wiener_hopf
-from neuroekf_cli.estimation.adaptive.canceller import Canceller, CancellerSettings
-from neuroekf_cli.estimation.kalman import linear as kalman
-from neuroekf_cli.estimation.kalman import named
-from neuroekf_cli.estimation.nonlinear import ekf
 from neuroekf_cli.stages.registry import METHODS
+from neuroekf_cli.textbook.adaptive import wiener_hopf
+from neuroekf_cli.textbook.adaptive.canceller import Canceller, CancellerSettings
+from neuroekf_cli.textbook.kalman import linear as kalman
+from neuroekf_cli.textbook.kalman import named
+from neuroekf_cli.textbook.nar_ekf import ekf
 from tests.reference.test_kalman import system
 from tests.reference.textbook import FilterPyNar, random_net
 from tests.support import sample, white

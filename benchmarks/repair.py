@@ -18,7 +18,7 @@ from pystoi import stoi
 from scipy.io import loadmat
 
 from neuroekf_cli import enhance
-from neuroekf_cli.stages.repair.declick import Declick
+from neuroekf_cli.stages.repair.declick.stage import Declick
 from tests.measure import measure
 from tests.quality.damage import COPIES, add_clicks, clip, in_room, phone_buzz, synthetic_room
 from tests.support import DEV, decibels, snr_gain

@@ -18,11 +18,11 @@ from urllib.parse import unquote
 import pytest
 import soundfile as sf
 
+from neuroekf_cli.batch.plan import Route
+from neuroekf_cli.enhancing.enhance import enhance_recording
+from neuroekf_cli.enhancing.treatment import Treatment
 from neuroekf_cli.errors import warnings_to
-from neuroekf_cli.jobs.enhance import enhance_recording
-from neuroekf_cli.jobs.plan import Route
-from neuroekf_cli.jobs.report import companions, enhanced
-from neuroekf_cli.jobs.treatment import Treatment
+from neuroekf_cli.review import companions, enhanced
 from neuroekf_cli.stages.request import Request
 
 PLAYING = "document.querySelector('audio:not([hidden])')"

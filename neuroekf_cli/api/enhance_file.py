@@ -10,6 +10,11 @@ from typing import Any
 from neuroekf_cli import limits
 from neuroekf_cli.api.enhance import checked_request
 from neuroekf_cli.api.open_files import File, Name, is_open_file, stand_ins
+from neuroekf_cli.batch import plan
+from neuroekf_cli.batch.plan import Route
+from neuroekf_cli.enhancing.enhance import enhance_recording
+from neuroekf_cli.enhancing.passes import Fraction
+from neuroekf_cli.enhancing.treatment import Treatment
 from neuroekf_cli.errors import (
     NeuroEKFError,
     SettingError,
@@ -20,12 +25,7 @@ from neuroekf_cli.errors import (
 )
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio.formats import EXTENSIONS, PIPE
-from neuroekf_cli.jobs import plan
-from neuroekf_cli.jobs.enhance import enhance_recording
-from neuroekf_cli.jobs.plan import Route
-from neuroekf_cli.jobs.progress import Fraction
-from neuroekf_cli.jobs.report import companions, enhanced
-from neuroekf_cli.jobs.treatment import Treatment
+from neuroekf_cli.review import companions, enhanced
 from neuroekf_cli.stages.registry import preset_subtype
 
 

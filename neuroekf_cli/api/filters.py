@@ -15,7 +15,7 @@ from neuroekf_cli.api.arrays import as_frames, as_rate, shaped_like
 from neuroekf_cli.errors import NeuroEKFError, SettingError, about, flag, for_programs, warn
 
 if TYPE_CHECKING:
-    from neuroekf_cli.estimation.kalman.state_space import StateSpace
+    from neuroekf_cli.textbook.kalman.state_space import StateSpace
 
 _BLOCK = 1 << 18
 
@@ -64,9 +64,9 @@ def lms(
     drift: float | None = None,
 ) -> Filtered:
     """Cancel what `reference` explains, or without one, hum. With no `rate` it is a series."""
-    from neuroekf_cli.estimation.adaptive.canceller import CancellerSettings
-    from neuroekf_cli.estimation.adaptive.reference import channel_weights
-    from neuroekf_cli.jobs.cancellers import cancellers_for
+    from neuroekf_cli.stages.repair.dehum.cancellers import cancellers_for
+    from neuroekf_cli.textbook.adaptive.canceller import CancellerSettings
+    from neuroekf_cli.textbook.adaptive.reference import channel_weights
 
     settings = CancellerSettings.chosen(
         algorithm,
@@ -116,8 +116,8 @@ def wiener(
     max_iterations: int = 100_000,
 ) -> Filtered:
     """Solve the Wiener–Hopf equations and filter. Give one of `rsx`, `clean`, `noise`, or none."""
-    from neuroekf_cli.estimation.adaptive.wiener import Statistics, count_taps, design
-    from neuroekf_cli.estimation.adaptive.wiener_hopf import Solver
+    from neuroekf_cli.textbook.adaptive.wiener import Statistics, count_taps, design
+    from neuroekf_cli.textbook.adaptive.wiener_hopf import Solver
 
     method = Solver(solver, step, tolerance, start, shrink, armijo, max_iterations)
     x, rate = as_frames(samples, "samples"), None if rate is None else as_rate(rate)
@@ -131,7 +131,7 @@ def wiener(
 
 
 def _model(model: str | os.PathLike[str] | Mapping[str, Any]) -> StateSpace | str:
-    from neuroekf_cli.estimation.kalman import named, state_space
+    from neuroekf_cli.textbook.kalman import named, state_space
 
     if isinstance(model, Mapping):
         with about("model"):
@@ -200,7 +200,7 @@ def kalman(
     `model` is "level", "velocity", "acceleration", a TOML file, or a dictionary with its keys.
     `angle` is "degrees" or "radians" for a heading, or False if a jump of a whole turn is real.
     """
-    from neuroekf_cli.estimation.kalman import timing, tracking
+    from neuroekf_cli.textbook.kalman import timing, tracking
 
     settings = tracking.TrackerSettings(
         solver, smooth, estimate_noise, diagonal, em_iterations, gate, angle

@@ -47,8 +47,8 @@ def identify(
     For one record, `input` has a column for each input. For several, a column for each record.
     `options` are the flags of `neuroekf identify`, with underscores: `structure`, `order`, `na`, …
     """
-    from neuroekf_cli.estimation.identification import procedure as identification
-    from neuroekf_cli.estimation.identification.structures import ModelChoice
+    from neuroekf_cli.textbook.identification import procedure as identification
+    from neuroekf_cli.textbook.identification.structures import ModelChoice
 
     outputs = as_frames(samples, "samples").T
     inputs: Any = [None] * len(outputs)

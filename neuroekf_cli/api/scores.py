@@ -27,7 +27,7 @@ def evaluate(
 
     A score is None where it is undefined, and the dictionary's `reasons` attribute says why.
     """
-    from neuroekf_cli.jobs.meters import scores_of
+    from neuroekf_cli.evaluating.meters import scores_of
     from neuroekf_cli.scoring.alignment import Recording
 
     result = Recording.of(as_frames(enhanced, "enhanced"), as_rate(rate))

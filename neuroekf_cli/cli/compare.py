@@ -48,8 +48,8 @@ def command(
         raise click.UsageError(
             "compare reads its inputs more than once. Give it files, not a pipe."
         )
+    from neuroekf_cli.evaluating.compare import compare
     from neuroekf_cli.io import atomic
-    from neuroekf_cli.jobs.compare import compare
 
     folder = out or noisy.parent / f"{noisy.stem}.compare"
     atomic.remove_leftovers(filter(None, [plot, *(folder / f"{name}.wav" for name in METHODS)]))

@@ -22,8 +22,8 @@ from neuroekf_cli.stages.registry import (
 )
 
 if TYPE_CHECKING:
-    from neuroekf_cli.jobs.plan import Route
-    from neuroekf_cli.jobs.treatment import Treatment
+    from neuroekf_cli.batch.plan import Route
+    from neuroekf_cli.enhancing.treatment import Treatment
 
 _RATE = click.IntRange(limits.MIN_RATE, limits.MAX_RATE)
 _OF_THE_REQUEST = (
@@ -74,11 +74,11 @@ def _step_flags(function: Any) -> Any:
 
 
 def _treatment(routes: list[Route], given: dict[str, Any]) -> Treatment:
+    from neuroekf_cli.enhancing.treatment import Treatment
     from neuroekf_cli.io import model_file
     from neuroekf_cli.io.audio import pcm
     from neuroekf_cli.io.audio.formats import PIPE
     from neuroekf_cli.io.audio.reader import RawFormat
-    from neuroekf_cli.jobs.treatment import Treatment
     from neuroekf_cli.stages.request import Request
 
     noise, extras = given["noise"], given["removed"] or given["plot"]
@@ -262,7 +262,8 @@ def command(
       neuroekf enhance host.wav guest.wav --mixdown --preset podcast -o episode.mp3
       ffmpeg -i talk.mp4 -f wav - | neuroekf enhance - -o talk.flac
     """
-    from neuroekf_cli.jobs import batch, plan
+    from neuroekf_cli.batch import plan
+    from neuroekf_cli.enhancing import batch
 
     listed = plan.read_list(given["files_from"]) if given["files_from"] else []
     if not inputs and not listed:

@@ -132,8 +132,8 @@ def command(
       neuroekf evaluate --clean clean/ --enhanced out/ --require 'si_sdr>=12'
       neuroekf evaluate --enhanced archive/ --keep 'dnsmos_ovrl>=3' --list good.txt
     """
+    from neuroekf_cli.evaluating.evaluate_files import Outputs, evaluate_files
     from neuroekf_cli.io.series import Source
-    from neuroekf_cli.jobs.evaluate_files import Outputs, evaluate_files
 
     if "-" in (clean, enhanced, noisy):
         raise click.UsageError(

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from neuroekf_cli.cli import options, output
-from neuroekf_cli.estimation.identification.structures import (
+from neuroekf_cli.textbook.identification.structures import (
     CRITERIA,
     POLYNOMIALS,
     TRAINERS,
@@ -171,7 +171,7 @@ def command(
     """
     choice = ModelChoice(**settings)
     from neuroekf_cli.io.series import Source
-    from neuroekf_cli.jobs.identify import identify
+    from neuroekf_cli.textbook.identification.files import identify
 
     sources = [Source.named(name, columns, decimal) for name in inputs]
     report = identify(sources, input_names, choice, out, plot, overwrite, show=not quiet)

@@ -115,17 +115,17 @@ def command(
         raise click.UsageError("--no-angle cannot go with --angle.")
     if no_angle:
         settings["angle"] = False
-    from neuroekf_cli.estimation.kalman.tracking import TrackerSettings
     from neuroekf_cli.io.series import Source
-    from neuroekf_cli.jobs import kalman
-    from neuroekf_cli.jobs.measurements import Clock
+    from neuroekf_cli.textbook.kalman import files
+    from neuroekf_cli.textbook.kalman.measurements import Clock
+    from neuroekf_cli.textbook.kalman.tracking import TrackerSettings
 
-    request = kalman.TrackingProblem(
+    request = files.TrackingProblem(
         Source.named(measurements, columns, decimal),
         model,
         Source.named(control, (), decimal) if control else None,
         Clock(time, time_format, no_time),
         TrackerSettings(**settings),
     )
-    result = kalman.run(request, out, plot, overwrite, show=not quiet)
+    result = files.run(request, out, plot, overwrite, show=not quiet)
     output.finish(result, _lines(result, settings["gate"]), as_json, quiet, piped=str(out) == "-")

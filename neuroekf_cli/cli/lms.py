@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -76,17 +77,19 @@ def command(
       neuroekf lms microphone.wav --reference loudspeaker.wav -o clean.wav
       neuroekf lms d.txt --reference x.txt -o e.txt --algorithm lms --taps 501 --step 1e-3
     """
-    from neuroekf_cli.estimation.adaptive.canceller import CancellerSettings
     from neuroekf_cli.io.series import Source
-    from neuroekf_cli.jobs import lms
+    from neuroekf_cli.stages.repair.dehum.cancellers import cancellers_for
+    from neuroekf_cli.textbook.adaptive import lms_files
+    from neuroekf_cli.textbook.adaptive.canceller import CancellerSettings
 
     settings = CancellerSettings.chosen(algorithm, **given)
     sources = (
         Source.named(primary, columns, decimal),
         Source.named(reference, (), decimal) if reference else None,
     )
-    outputs = lms.Outputs(out, removed, save_taps, plot)
-    result = lms.run(*sources, settings, outputs, overwrite, show=not quiet)
+    outputs = lms_files.Outputs(out, removed, save_taps, plot)
+    cancellers = partial(cancellers_for, settings)
+    result = lms_files.run(*sources, cancellers, outputs, overwrite, show=not quiet)
     line = "{output}: {reduction_db:.2f} dB less ({algorithm}, {taps} taps, delay {delay} samples"
     line += ")" if result["drift_ppm"] is None else ", drift {drift_ppm:.1f} ppm)"
     piped = "-" in (str(out), str(removed))

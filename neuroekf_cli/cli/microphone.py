@@ -39,8 +39,8 @@ def command(
       neuroekf microphone
       neuroekf microphone --isolate --source alsa_input.usb-headset
     """
+    from neuroekf_cli.enhancing import microphone
     from neuroekf_cli.io import model_file
-    from neuroekf_cli.jobs import microphone
     from neuroekf_cli.stages.request import Request
 
     if remove:

@@ -47,7 +47,7 @@ def command(
     """
     if snr is not None and noise_var is not None:
         raise click.UsageError("Give --snr or --noise-var, not both.")
-    from neuroekf_cli.jobs.mix import mix
+    from neuroekf_cli.evaluating.mix import mix
 
     result = mix(
         clean, out, noise, _DEFAULT_SNR if snr is None else snr, noise_var, seed, overwrite

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from neuroekf_cli import __version__
-from neuroekf_cli.jobs import RESULT_VERSION
+from neuroekf_cli.io.results import RESULT_VERSION
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 

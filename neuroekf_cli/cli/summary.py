@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-from neuroekf_cli.jobs import sentences
+from neuroekf_cli.review import sentences
 
 
 def _names(record: dict[str, Any]) -> dict[str, str]:

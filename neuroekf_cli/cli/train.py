@@ -111,7 +111,7 @@ def command(
       neuroekf train --speech voices/ --noise workshop/ -o workshop.npz
       neuroekf enhance in.wav --model workshop.npz
     """
-    from neuroekf_cli.jobs.train import Recipe, train
+    from neuroekf_cli.training.train import Recipe, train
 
     def report(scores: dict[str, Any]) -> None:
         if not quiet:

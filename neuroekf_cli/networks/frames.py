@@ -39,7 +39,7 @@ class _RunningMain:
 
 
 class Frames:
-    """It serves a `Listener` as `Windows` does."""
+    """It serves a `MaskEstimator` as `Windows` does."""
 
     latency, period, history = 0, 1, 0
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuroekf_cli.estimation.nonlinear.bin_ekf import ORDER, BinFilter
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks.features import MAGNITUDE
 from neuroekf_cli.networks.graph import Graph
 from neuroekf_cli.networks.spec import COMPRESSION, spec_of
+from neuroekf_cli.textbook.nar_ekf.bin_ekf import ORDER, BinFilter
 
 _LEAST = np.float32(1e-2)  # Of a compressed gain: −133 dB.
 LEAST_GAIN = _LEAST ** np.float32(1 / COMPRESSION)

@@ -8,7 +8,7 @@ import numpy as np
 
 from neuroekf_cli.dsp.runs import closed, widened
 from neuroekf_cli.dsp.stft import mean_over_bins, scene_power
-from neuroekf_cli.networks.listener import Heard, Listener
+from neuroekf_cli.networks.mask_estimator import MaskEstimator, Masks
 from neuroekf_cli.networks.rules import without_offset
 from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.scoring.catalogue import Outcome
@@ -19,9 +19,9 @@ _REACH_FRAMES = 32  # Half a second: a word's faint edges lie outside what the s
 _LEAST_NOISE = 1e-10  # Of the speech.
 
 
-def guide_listener(rate: int, channels: int) -> Listener:
+def shipped_estimator(rate: int, channels: int) -> MaskEstimator:
     """The default guide as a plain mask, which is all that measuring needs."""
-    return Listener(shipped_model("subband.npz"), rate, channels, lag=None)
+    return MaskEstimator(shipped_model("subband.npz"), rate, channels, lag=None)
 
 
 def _is_drowned(voice: float, noise: float) -> bool:
@@ -36,10 +36,10 @@ class VoiceMeter:
     """
 
     def __init__(self, rate: int, channels: int, scene: Timeline) -> None:
-        self._listener, self._rate, self._scene = guide_listener(rate, channels), rate, scene
+        self._estimator, self._rate, self._scene = shipped_estimator(rate, channels), rate, scene
         self._powers = array("d")  # For each frame: all of it, the voice, and the noise.
 
-    def _measure(self, ready: list[Heard]) -> None:
+    def _measure(self, ready: list[Masks]) -> None:
         for spectra, gain, _ in ready:
             power = scene_power(without_offset(spectra))
             noise = power * (1 - gain) ** 2
@@ -49,12 +49,12 @@ class VoiceMeter:
             self._powers.frombytes(np.column_stack([*parts]).tobytes())
 
     def add(self, piece: np.ndarray) -> None:
-        self._measure(self._listener.push(piece))
+        self._measure(self._estimator.push(piece))
 
     def outcome(self) -> Outcome:
-        self._measure(self._listener.flush())
+        self._measure(self._estimator.flush())
         whole, voice, noise = np.array(self._powers).reshape(-1, 3).T
-        steps = self._scene.at(np.arange(len(whole)) * self._listener.stft.hop / self._rate)
+        steps = self._scene.at(np.arange(len(whole)) * self._estimator.stft.hop / self._rate)
         speaking = steps["speech"] & self._scene.has_speech
         # Programme music is no noise, and would hide what is.
         judged = ~steps["music"] | (speaking.any() and not (speaking & ~steps["music"]).any())

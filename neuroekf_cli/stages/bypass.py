@@ -22,10 +22,10 @@ class _Beside(Wrapper):
     If `inner` folds the channels, the input goes through the same `folding`.
     """
 
-    def __init__(self, inner: Stage, taken: Format, folding: Stage | None = None) -> None:
+    def __init__(self, inner: Stage, input_format: Format, folding: Stage | None = None) -> None:
         super().__init__(inner)
-        self._rate, self._folding = taken.rate, folding
-        self._inputs, self._done = FrameQueue(inner.gives(taken).channels), 0
+        self._rate, self._folding = input_format.rate, folding
+        self._inputs, self._done = FrameQueue(inner.gives(input_format).channels), 0
 
     @abstractmethod
     def _meet(self, original: np.ndarray, output: np.ndarray) -> None:
@@ -48,8 +48,10 @@ class _Beside(Wrapper):
 
 
 class Watched(_Beside):
-    def __init__(self, inner: Stage, taken: Format, watch: Watch, folding: Stage | None) -> None:
-        super().__init__(inner, taken, folding)
+    def __init__(
+        self, inner: Stage, input_format: Format, watch: Watch, folding: Stage | None
+    ) -> None:
+        super().__init__(inner, input_format, folding)
         self._watch = watch
 
     def _meet(self, original: np.ndarray, output: np.ndarray) -> None:
@@ -60,9 +62,13 @@ class Bypass(_Beside):
     """Puts the input back `where` it is wanted. That is given once, or for each channel."""
 
     def __init__(
-        self, inner: Stage, taken: Format, where: Sequence[Share], folding: Stage | None = None
+        self,
+        inner: Stage,
+        input_format: Format,
+        where: Sequence[Share],
+        folding: Stage | None = None,
     ) -> None:
-        super().__init__(inner, taken, folding)
+        super().__init__(inner, input_format, folding)
         self._where = where
 
     def _shares(self, frames: int, every: int = 1) -> np.ndarray:
@@ -79,9 +85,9 @@ class Sparing(Bypass):
     """For `--spare`, around the cleaning of a whole recording."""
 
     def __init__(
-        self, inner: Stage, taken: Format, timeline: Timeline, folding: Stage | None
+        self, inner: Stage, input_format: Format, timeline: Timeline, folding: Stage | None
     ) -> None:
-        super().__init__(inner, taken, [timeline.spare], folding)
+        super().__init__(inner, input_format, [timeline.spare], folding)
         self._spared = timeline.spared
 
     def flush(self) -> np.ndarray:
@@ -99,9 +105,9 @@ class Sparing(Bypass):
 class StartingLate(Wrapper):
     """For a preview: hands on the first `skipped` frames as they are, and the rest to `inner`."""
 
-    def __init__(self, inner: Stage, taken: Format, skipped: int) -> None:
+    def __init__(self, inner: Stage, input_format: Format, skipped: int) -> None:
         super().__init__(inner)
-        self._left, self._start = skipped, skipped / taken.rate
+        self._left, self._start = skipped, skipped / input_format.rate
 
     def process(self, block: np.ndarray) -> np.ndarray:
         early, rest = block[: self._left], block[self._left :]

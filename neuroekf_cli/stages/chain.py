@@ -54,7 +54,7 @@ class Chain(Stage):
         self.history = sum(stage.history for stage in stages.values())
         self._pushed: Spool | None = None  # What `process` gave the first stage that measures.
 
-    def gives(self, taken: Format) -> Format:
+    def gives(self, input_format: Format) -> Format:
         return self.output
 
     def _spool(self, name: str) -> Spool:

@@ -12,12 +12,12 @@ from neuroekf_cli.stages.protocol import Format, Unreported
 
 
 class Resample(Unreported):
-    def __init__(self, taken: Format, rate: int) -> None:
-        self._resampler = Resampler(taken.rate, rate, taken.channels)
-        self._rate, self.latency = rate, taken.rate // 4
+    def __init__(self, input_format: Format, rate: int) -> None:
+        self._resampler = Resampler(input_format.rate, rate, input_format.channels)
+        self._rate, self.latency = rate, input_format.rate // 4
 
-    def gives(self, taken: Format) -> Format:
-        return taken._replace(rate=self._rate)
+    def gives(self, input_format: Format) -> Format:
+        return input_format._replace(rate=self._rate)
 
     def process(self, block: np.ndarray) -> np.ndarray:
         return self._resampler(block)
@@ -37,11 +37,11 @@ class Tap(Unreported):
 
     def __init__(
         self,
-        taken: Format,
+        input_format: Format,
         each: Callable[[np.ndarray], object] = lambda _: None,
         at_end: Callable[[], object] = lambda: None,
     ) -> None:
-        self._channels, self._each, self._at_end = taken.channels, each, at_end
+        self._channels, self._each, self._at_end = input_format.channels, each, at_end
 
     def process(self, block: np.ndarray) -> np.ndarray:
         self._each(block)

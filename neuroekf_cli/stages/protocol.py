@@ -45,8 +45,8 @@ class Stage(ABC):
     relevels: bool = False  # It may change the loudness, though no step asked for that.
     gain_db: float = 0.0  # What its riding of the level has come to over all.
 
-    def gives(self, taken: Format) -> Format:
-        return taken
+    def gives(self, input_format: Format) -> Format:
+        return input_format
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:  # noqa: B027
         """Before the first `process`: all of the stage's input, to go through once or more."""
@@ -86,8 +86,8 @@ class Wrapper(Stage):
         self.inner, self.latency, self.measures = inner, inner.latency, inner.measures
         self.period, self.history, self.relevels = inner.period, inner.history, inner.relevels
 
-    def gives(self, taken: Format) -> Format:
-        return self.inner.gives(taken)
+    def gives(self, input_format: Format) -> Format:
+        return self.inner.gives(input_format)
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:
         self.inner.measure(recording)

@@ -185,7 +185,7 @@ _STEPS = (
     Step(
         "declip",
         "Restore the peaks that were clipped, or that wrapped round.",
-        "repair.declip",
+        "repair.declip.stage",
         "{samples_mended:#clipped sample} mended",
         mends_clipping=True,
         lifts_peaks=True,
@@ -193,20 +193,20 @@ _STEPS = (
     Step(
         "fill_gaps",
         "Fill dropouts and lost packets of up to 120 ms.",
-        "repair.fill_gaps",
+        "repair.fill_gaps.stage",
         "{gaps_filled:#gap} filled",
     ),
     Step(
         "dehum",
         "Subtract mains hum, under the voice too. The default method does so unasked.",
-        "repair.dehum",
+        "repair.dehum.stage",
         "hum at {hertz:.1f} Hz removed for {seconds:duration}",
         unasked=settings.Unasked(),
     ),
     Step(
         "depop",
         "Take out plosive thumps and handling rumble.",
-        "repair.depop",
+        "repair.depop.stage",
         "{pops_removed:#pop} removed",
         reads_scene=True,
     ),
@@ -246,13 +246,13 @@ _STEPS = (
     Step(
         "declick",
         "Mend clicks, crackle and dropouts of up to 6 ms.",
-        "repair.declick",
+        "repair.declick.stage",
         "{clicks_mended:#click} mended",
     ),
     Step(
         "dereverb",
         "Turn the room's tail down, by at most this much.",
-        "repair.dereverb",
+        "repair.dereverb.stage",
         "{removed_db:.1f} dB of room removed",
         settings.Dereverb,
         guided=True,

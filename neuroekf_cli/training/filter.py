@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from neuroekf_cli.estimation.nonlinear.bin_ekf import ORDER
+from neuroekf_cli.textbook.nar_ekf.bin_ekf import ORDER
 
 
 def step(

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import soundfile as sf
 
-from neuroekf_cli.jobs import plan
+from neuroekf_cli.batch import plan
 from neuroekf_cli.scoring import dnsmos, metrics
 from tests.measure import measure
 from tests.support import NEUROEKF, decibels, posix, sample, white

@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 import soundfile as sf
 
+from neuroekf_cli.batch import executors
 from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io import atomic, pipes
 from neuroekf_cli.io.audio import wav_writer, writer
-from neuroekf_cli.jobs import executors
 from tests.media import PICTURE, convert, ffmpeg
 from tests.support import needs, needs_ffmpeg, posix, sample
 

@@ -11,14 +11,13 @@ import soundfile as sf
 
 import neuroekf_cli
 from neuroekf_cli.errors import NeuroEKFError, warnings_to
-from neuroekf_cli.estimation.kalman import state_space
 from neuroekf_cli.io import model_file
 from neuroekf_cli.io.audio.formats import choose_encoding
 from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.io.audio.writer import create_audio
 from neuroekf_cli.io.series import Source, read_table
-from neuroekf_cli.jobs import measurements
-from neuroekf_cli.jobs.measurements import Clock
+from neuroekf_cli.textbook.kalman import measurements, state_space
+from neuroekf_cli.textbook.kalman.measurements import Clock
 from tests.support import ROOT, SAMPLES, sample
 from tests.workbooks import workbook
 

@@ -10,8 +10,8 @@ import pytest
 import soundfile as sf
 from scipy.signal import butter, correlate, sosfilt
 
-from neuroekf_cli.jobs.report import companions, enhanced
-from neuroekf_cli.jobs.report.recorder import Recorder
+from neuroekf_cli.review import companions, enhanced
+from neuroekf_cli.review.recorder import Recorder
 from tests import sound_server
 from tests.cli.test_evaluate import HOSTILE, folders  # noqa: F401
 from tests.media import decoded, ffmpeg

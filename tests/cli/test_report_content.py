@@ -14,8 +14,9 @@ import soundfile as sf
 from scipy.signal import butter, sosfilt
 
 from neuroekf_cli import enhance
-from neuroekf_cli.jobs.report import companions, enhanced, media, scores
-from neuroekf_cli.jobs.report.recorder import Recorder
+from neuroekf_cli.evaluating.page import scores
+from neuroekf_cli.review import companions, enhanced, media
+from neuroekf_cli.review.recorder import Recorder
 from neuroekf_cli.scoring.loudness import LoudnessMeter
 from tests.cli.test_evaluate import HOSTILE
 from tests.pages import enhance_with_page, players, record, recorded, words
@@ -103,7 +104,7 @@ def test_a_killed_run_keeps_the_old_page_and_the_next_clears_up(cli, monkeypatch
     enhance_with_page(PAGE, "a.wav", method="lsa")
     before = {path: path.read_bytes() for path in (PAGE, *Path("r.files").iterdir())}
     script = """if True:
-        import os, tests.pages, neuroekf_cli.jobs.report.player as player
+        import os, tests.pages, neuroekf_cli.review.player as player
         player.section = lambda *_: os.kill(os.getpid(), 9)
         tests.pages.enhance_with_page("r.html", "noisy.wav", method="lsa")"""
     killed = subprocess.run([sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": ROOT})

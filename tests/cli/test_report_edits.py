@@ -10,8 +10,8 @@ import pytest
 import soundfile as sf
 from scipy.signal import butter, sosfilt
 
+from neuroekf_cli.evaluating.page.cut_search import find_cuts
 from neuroekf_cli.io.spool import Spool
-from neuroekf_cli.jobs.report.cut_search import find_cuts
 from neuroekf_cli.scoring.alignment import Recording
 from tests.pages import players, words
 from tests.quality.programmes import tune

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from neuroekf_cli import limits
-from neuroekf_cli.estimation.kalman import noise
 from neuroekf_cli.io.text import dialect
+from neuroekf_cli.textbook.kalman import noise
 
 EVE = datetime(2024, 12, 31, 23, 59, 50)
 COUNTS = [0, 1, 2, 4, 5, 6, 7, 9, 10, 11, 12, 14, 15, 16]

@@ -11,10 +11,10 @@ import soxr
 
 from neuroekf_cli import errors
 from neuroekf_cli.io import model_file
-from neuroekf_cli.jobs.training_data import Recordings
 from neuroekf_cli.training.corpus import Clips, Corpus, cache_clip
 from neuroekf_cli.training.mixer import Mixer
 from neuroekf_cli.training.targets import remove_hiss
+from neuroekf_cli.training.training_data import Recordings
 from tests.support import NEUROEKF, ROOT, SAMPLES, decibels, needs, posix, sample, snr_gain
 
 FIRST_GUIDE = ROOT / "tests/fixtures/format-1-guide.npz"

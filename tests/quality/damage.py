@@ -10,7 +10,7 @@ from scipy.signal import butter, fftconvolve, sosfilt, sosfiltfilt, welch
 from neuroekf_cli.dsp.delay import find_delay
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.protocol import Blueprint, Format
-from neuroekf_cli.stages.repair.dehum import Dehum
+from neuroekf_cli.stages.repair.dehum.stage import Dehum
 from neuroekf_cli.stages.settings import StageSettings
 
 CLICKS = ("burst", "spike", "ring", "thump", "box", "crackle", "dropout")

@@ -49,7 +49,9 @@ def _sentences():
 
 def _sentence(rng, speed):
     """Never twice the same, or a repeat would pass for bleed."""
-    return soxr.resample(_sentences()[rng.integers(3)], RATE * speed * rng.uniform(0.95, 1.05), RATE)
+    return soxr.resample(
+        _sentences()[rng.integers(3)], RATE * speed * rng.uniform(0.95, 1.05), RATE
+    )
 
 
 def _laugh(rng, speed):

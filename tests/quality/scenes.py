@@ -10,8 +10,8 @@ from scipy.signal import butter, fftconvolve, lfilter, sosfilt
 
 from examples import thesis
 from neuroekf_cli import enhance
-from neuroekf_cli.estimation.adaptive.canceller import Canceller, CancellerSettings
 from neuroekf_cli.scoring.metrics import Scorer
+from neuroekf_cli.textbook.adaptive.canceller import Canceller, CancellerSettings
 from tests.support import DEV, SHARED, decibels, snr_gain, white
 
 RATE = 16000

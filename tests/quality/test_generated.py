@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 from neuroekf_cli import enhance
 from neuroekf_cli.dsp.time_map import TimeMap
-from neuroekf_cli.jobs import sentences
+from neuroekf_cli.review import sentences
 from neuroekf_cli.scoring.loudness import LoudnessMeter
 from neuroekf_cli.stages.registry import FINISHING, STEPS
 from neuroekf_cli.stages.request import Request

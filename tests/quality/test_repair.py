@@ -15,7 +15,9 @@ from neuroekf_cli.errors import NeuroEKFWarning, SettingError
 from neuroekf_cli.io import model_file
 from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.stages.protocol import Blueprint, Format
-from neuroekf_cli.stages.repair import declick, declip, dereverb
+from neuroekf_cli.stages.repair.declick import stage as declick
+from neuroekf_cli.stages.repair.declip import stage as declip
+from neuroekf_cli.stages.repair.dereverb import stage as dereverb
 from neuroekf_cli.stages.settings import Dereverb, StageSettings
 from tests.quality.damage import CLICKS, COPIES, add_clicks, clip, in_room, synthetic_room
 from tests.support import DEV, ROOT, SAMPLES, decibels, needs_shared, sample, snr_gain, white

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from neuroekf_cli import NeuroEKFWarning, enhance, evaluate
 from neuroekf_cli.dsp.runs import runs
-from neuroekf_cli.scoring.clipping import ClipMeter
+from neuroekf_cli.stages.repair.declip.detection import ClipMeter
 from tests.quality import damage
 from tests.quality.damage import bass, buzz, filtered, sibilance, spectral_distance, without_hum
 from tests.support import SAMPLES, decibels, needs, pipeline_for, sample, snr_gain, white

@@ -21,7 +21,7 @@ SOURCES = tomllib.loads((ROOT / "neuroekf_cli/training/gathering/sources.toml").
 
 def test_every_source_is_pinned_and_credited():
     credits = (ROOT / "docs/reference/credits.md").read_text("utf-8")
-    for source in (gather.Source(**entry) for entry in SOURCES):
+    for source in (gather.Collection(**entry) for entry in SOURCES):
         debian = source.repository.startswith("debian:")
         assert re.fullmatch(r"[\d.]+-\d+" if debian else "[0-9a-f]{40}", source.commit)
         assert f"`{source.name}`" in credits
@@ -45,7 +45,7 @@ def test_files_are_joined_by_speaker_and_held_out_whole(tmp_path):
     for command in (["init", "-q"], ["add", "."], [*who, "commit", "-qm", "Add"]):
         subprocess.run(["git", "-C", work, *command], check=True)
     repository = Repository("some/one", "HEAD", tmp_path)
-    source = gather.Source("speech", "x", "", "", ".", hold="^b", speaker=r"(\w)-")
+    source = gather.Collection("speech", "x", "", "", ".", hold="^b", speaker=r"(\w)-")
     gather._gather(source, repository, repository.files(), tmp_path / "out")
     (joined,), (held,) = (
         (tmp_path / "out" / part).rglob("*.wav") for part in ("training", "validation")

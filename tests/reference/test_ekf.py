@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from neuroekf_cli.estimation.nonlinear import ekf, weight_filter
-from neuroekf_cli.estimation.nonlinear.unscented import Spread
+from neuroekf_cli.textbook.nar_ekf import ekf, weight_filter
+from neuroekf_cli.textbook.nar_ekf.unscented import Spread
 from tests.reference import textbook
 from tests.reference.textbook import advance, correct, differences, net, random_net
 from tests.support import sample, white

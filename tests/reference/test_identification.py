@@ -8,10 +8,10 @@ from statsmodels.tsa.ar_model import AutoReg
 from statsmodels.tsa.arima.model import ARIMA
 
 from neuroekf_cli import identify
-from neuroekf_cli.estimation.identification import nar_training, polynomial, validation
-from neuroekf_cli.estimation.identification.nar_training import Net, Segment
-from neuroekf_cli.estimation.identification.structures import NETS, POLYNOMIALS
-from neuroekf_cli.estimation.nonlinear import mlp
+from neuroekf_cli.textbook.identification import nar_training, polynomial, validation
+from neuroekf_cli.textbook.identification.nar_training import Net, Segment
+from neuroekf_cli.textbook.identification.structures import NETS, POLYNOMIALS
+from neuroekf_cli.textbook.nar_ekf import mlp
 from tests.reference.textbook import differences, net, random_net
 from tests.support import sample, white
 

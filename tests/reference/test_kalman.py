@@ -10,9 +10,9 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from neuroekf_cli.estimation.identification import validation
-from neuroekf_cli.estimation.kalman import linear, motion, named, noise
-from neuroekf_cli.estimation.kalman.state_space import StateSpace
+from neuroekf_cli.textbook.identification import validation
+from neuroekf_cli.textbook.kalman import linear, motion, named, noise
+from neuroekf_cli.textbook.kalman.state_space import StateSpace
 from tests.support import white
 
 

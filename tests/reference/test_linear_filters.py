@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.signal import lfilter
 
-from neuroekf_cli.estimation.adaptive import drift, wiener_hopf
-from neuroekf_cli.estimation.adaptive.canceller import Canceller, CancellerSettings
-from neuroekf_cli.estimation.adaptive.wiener_hopf import Solver
+from neuroekf_cli.textbook.adaptive import drift, wiener_hopf
+from neuroekf_cli.textbook.adaptive.canceller import Canceller, CancellerSettings
+from neuroekf_cli.textbook.adaptive.wiener_hopf import Solver
 from tests.support import white
 
 X = lfilter([1], [1, -0.6], white(range(3000), 1))

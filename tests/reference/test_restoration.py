@@ -9,13 +9,14 @@ from scipy.linalg import convolution_matrix, solve_toeplitz
 from scipy.signal import lfilter, lfiltic
 
 from neuroekf_cli.compute import envelope
-from neuroekf_cli.estimation.restoration import cycles, mains
-from neuroekf_cli.estimation.restoration.band import find_band
-from neuroekf_cli.estimation.restoration.clipping import tilted
-from neuroekf_cli.estimation.restoration.gaps import burg, predict
-from neuroekf_cli.estimation.restoration.innovation import Predictors
-from neuroekf_cli.estimation.restoration.room import RoomFilter
-from neuroekf_cli.estimation.restoration.smoother import Smoother, fit_lags
+from neuroekf_cli.stages.repair.band import find_band
+from neuroekf_cli.stages.repair.declick.innovation import Predictors
+from neuroekf_cli.stages.repair.declip.clipping import tilted
+from neuroekf_cli.stages.repair.dehum import mains
+from neuroekf_cli.stages.repair.dereverb.room import RoomFilter
+from neuroekf_cli.stages.repair.fill_gaps import cycles
+from neuroekf_cli.stages.repair.fill_gaps.gaps import burg, predict
+from neuroekf_cli.stages.repair.smoother import Smoother, fit_lags
 
 
 def resonance(count, seed=0):

@@ -14,9 +14,9 @@ from scipy.signal import butter, sosfiltfilt
 from neuroekf_cli import evaluate
 from neuroekf_cli.scoring import dnsmos, metrics, pesq_process
 from neuroekf_cli.scoring.bandwidth import BandwidthMeter
-from neuroekf_cli.scoring.clipping import ClipMeter
 from neuroekf_cli.scoring.loudness import LoudnessMeter
 from neuroekf_cli.scoring.moments import MomentFinder, lost_voice_warning
+from neuroekf_cli.stages.repair.declip.detection import ClipMeter
 from tests.support import needs, sample, white
 
 RATE = 16000

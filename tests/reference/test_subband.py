@@ -4,9 +4,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from neuroekf_cli.compute import vector_math
-from neuroekf_cli.estimation.nonlinear import bin_ekf
 from neuroekf_cli.networks import rules
 from neuroekf_cli.scoring.timeline import STEP, Timeline
+from neuroekf_cli.textbook.nar_ekf import bin_ekf
 from tests.reference.textbook import correct, differences
 
 

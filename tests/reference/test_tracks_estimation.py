@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from neuroekf_cli.estimation.tracks import activity
-from neuroekf_cli.estimation.tracks.clocks import Clock, match
-from neuroekf_cli.estimation.tracks.path import BLOCK_HOPS, BleedPath
-from neuroekf_cli.estimation.tracks.sketch import RATE, Sketch
+from neuroekf_cli.stages.tracks import activity
+from neuroekf_cli.stages.tracks.clocks import Clock, match
+from neuroekf_cli.stages.tracks.path import BLOCK_HOPS, BleedPath
+from neuroekf_cli.stages.tracks.sketch import RATE, Sketch
 from tests.support import decibels
 
 CLOCKS = st.builds(Clock, st.floats(-300, 300), st.floats(-2e-4, 2e-4))

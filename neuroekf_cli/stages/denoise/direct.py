@@ -7,10 +7,10 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.dsp.linear_prediction import convolve
 from neuroekf_cli.dsp.resample import resample
-from neuroekf_cli.estimation.identification import direct_net
 from neuroekf_cli.stages.denoise.time_domain import TimeDomainDenoiser
 from neuroekf_cli.stages.protocol import Blueprint, Denoising
 from neuroekf_cli.stages.settings import TimeDomain
+from neuroekf_cli.textbook.identification import direct_net
 
 _COLOURING_TAPS = 2048
 

@@ -13,10 +13,6 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.dsp.linear_prediction import fit_all_pole
 from neuroekf_cli.errors import SettingError, warn
-from neuroekf_cli.estimation.identification import nar_training
-from neuroekf_cli.estimation.nonlinear import ekf, mlp, predictor, weight_filter
-from neuroekf_cli.estimation.nonlinear.predictor import Predictor
-from neuroekf_cli.estimation.nonlinear.unscented import Spread
 from neuroekf_cli.stages.denoise.surroundings import Surroundings, local_power
 from neuroekf_cli.stages.denoise.time_domain import TimeDomainDenoiser
 from neuroekf_cli.stages.protocol import Blueprint, Denoising
@@ -30,6 +26,10 @@ from neuroekf_cli.stages.settings import (
     Neural,
     Unscented,
 )
+from neuroekf_cli.textbook.identification import nar_training
+from neuroekf_cli.textbook.nar_ekf import ekf, mlp, predictor, weight_filter
+from neuroekf_cli.textbook.nar_ekf.predictor import Predictor
+from neuroekf_cli.textbook.nar_ekf.unscented import Spread
 
 BLIND_SHARE = 0.2
 _REFERENCE_RATE = 8000  # Settings given for one sample are for this rate, and scale with it.

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from neuroekf_cli.dsp.stft import FRAME_SECONDS
-from neuroekf_cli.estimation.nonlinear.bin_ekf import ORDER
 from neuroekf_cli.networks import rules
-from neuroekf_cli.networks.listener import Heard, Listener
+from neuroekf_cli.networks.mask_estimator import MaskEstimator, Masks
 from neuroekf_cli.networks.spec import spec_of
 from neuroekf_cli.scene.live import LiveDetector
 from neuroekf_cli.stages.protocol import Blueprint, Denoising, Report, Stage
 from neuroekf_cli.stages.settings import Dereverb, Guided
+from neuroekf_cli.textbook.nar_ekf.bin_ekf import ORDER
 
 
 class SubbandDenoiser(Stage):
@@ -26,7 +26,7 @@ class SubbandDenoiser(Stage):
         spec, detector = spec_of(blueprint.model), None
         if spec.causal and spec.conditioned:
             detector = LiveDetector(blueprint.rate, blueprint.channels)
-        self._listener = listener = Listener(
+        self._estimator = estimator = MaskEstimator(
             blueprint.model,
             blueprint.rate,
             blueprint.channels,
@@ -37,12 +37,12 @@ class SubbandDenoiser(Stage):
             settings.isolate,
             detector,
         )
-        self.latency, self.period = listener.latency, listener.period
-        self.history, hop = listener.history, listener.stft.hop
+        self.latency, self.period = estimator.latency, estimator.period
+        self.history, hop = estimator.history, estimator.stft.hop
         self._floor, self._channels = np.float32(settings.floor), blueprint.channels
         self._adapted: rules.SceneFloor | rules.RunningFloor | None = None
         if settings.limit_adapts and not settings.isolate:  # A trace of a voice would be heard.
-            scenic = listener.looks_ahead
+            scenic = estimator.looks_ahead
             self._adapted = (
                 rules.SceneFloor(blueprint.scene, hop, blueprint.rate)
                 if scenic
@@ -51,21 +51,21 @@ class SubbandDenoiser(Stage):
             self.history += self._adapted.history * hop
         self._drier = None
         if isinstance(settings.drying, Dereverb):
-            from neuroekf_cli.stages.repair.dereverb import Drier
+            from neuroekf_cli.stages.repair.dereverb.stage import Drier
 
             self._drier = Drier(blueprint, settings.drying.db)
             self.history += self._drier.history
 
-    def _filtered(self, ready: list[Heard]) -> np.ndarray:
+    def _filtered(self, ready: list[Masks]) -> np.ndarray:
         """Filled in place, since a window of many channels is hundreds of megabytes."""
-        stft, done = self._listener.stft, 0
-        out = np.empty((sum(len(heard.spectra) for heard in ready) * stft.hop, self._channels))
+        stft, done = self._estimator.stft, 0
+        out = np.empty((sum(len(masks.spectra) for masks in ready) * stft.hop, self._channels))
         for spectra, voice, dry in ready:
-            if self._listener.looks_ahead:
+            if self._estimator.looks_ahead:
                 spectra = rules.without_offset(spectra)
             floor = self._adapted(spectra, voice) if self._adapted else self._floor
             if self._drier:
-                spectra = self._drier(Heard(spectra, voice, dry), floor)
+                spectra = self._drier(Masks(spectra, voice, dry), floor)
             block = stft.synthesise(spectra * np.maximum(voice, floor)[:, None])
             out[done : done + len(block)] = block
             done += len(block)
@@ -75,10 +75,10 @@ class SubbandDenoiser(Stage):
         return ({"dereverb": self._drier.report()} if self._drier else {}) | {name: {}}
 
     def process(self, block: np.ndarray) -> np.ndarray:
-        return self._filtered(self._listener.push(block))
+        return self._filtered(self._estimator.push(block))
 
     def flush(self) -> np.ndarray:
-        return self._filtered(self._listener.flush())
+        return self._filtered(self._estimator.flush())
 
 
 create: Callable[[Blueprint[Any]], Stage] = SubbandDenoiser

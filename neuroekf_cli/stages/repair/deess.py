@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from neuroekf_cli.estimation.restoration.series import around
 from neuroekf_cli.stages.protocol import Blueprint, Report
+from neuroekf_cli.stages.repair.series import around
 from neuroekf_cli.stages.repair.shaping import Shaping
 
 _EDGES = (100, 4000, 4500, 11000)  # The voice's body, a margin, and the sibilants.

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import Chunker
-from neuroekf_cli.estimation.tracks.bleed import CHUNK, CONTEXT, Microphone, Separator
 from neuroekf_cli.stages.protocol import Unreported
+from neuroekf_cli.stages.tracks.bleed import CHUNK, CONTEXT, Microphone, Separator
 
 if TYPE_CHECKING:
     from neuroekf_cli.stages.tracks.multitrack import Multitrack

@@ -34,8 +34,8 @@ class EachTrack(Stage):
         self._backlog = _BACKLOG_SECONDS * chains[0].takes.rate
         self.latency = max(chain.latency for chain in chains) + self._backlog * (threads > 1)
 
-    def gives(self, taken: Format) -> Format:
-        return taken._replace(rate=self._chains[0].output.rate)
+    def gives(self, input_format: Format) -> Format:
+        return input_format._replace(rate=self._chains[0].output.rate)
 
     def _advance(
         self,

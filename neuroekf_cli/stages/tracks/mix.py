@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neuroekf_cli.estimation.tracks.seating import Seating
 from neuroekf_cli.stages.protocol import Format, Unreported
+from neuroekf_cli.stages.tracks.seating import Seating
 
 
 def make_up_db(seating: Seating) -> list[float]:
@@ -38,8 +38,8 @@ class Mix(Unreported):
             [pan * 10 ** (gain / 20) for pan, gain in zip(pans, gains_db, strict=True)]
         )
 
-    def gives(self, taken: Format) -> Format:
-        return Format(taken.rate, self._matrix.shape[1])
+    def gives(self, input_format: Format) -> Format:
+        return Format(input_format.rate, self._matrix.shape[1])
 
     def process(self, block: np.ndarray) -> np.ndarray:
         return block @ self._matrix

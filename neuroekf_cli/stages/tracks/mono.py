@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from neuroekf_cli.dsp.chunks import Chunker
-from neuroekf_cli.estimation.tracks.fold import MOST_DELAY_SECONDS, Fold, find_fold
 from neuroekf_cli.stages.plumbing import Tap
 from neuroekf_cli.stages.protocol import Format, Report, Unreported
+from neuroekf_cli.stages.tracks.fold import MOST_DELAY_SECONDS, Fold, find_fold
 
 
 class Folding(Unreported):
@@ -18,24 +18,26 @@ class Folding(Unreported):
     `fold` is first asked for when there is audio.
     """
 
-    def __init__(self, taken: Format, fold: Callable[[], Fold]) -> None:
-        self._taken, self._fold = taken, fold
-        size, ahead = taken.rate // 2, 2 * round(MOST_DELAY_SECONDS * taken.rate)
+    def __init__(self, input_format: Format, fold: Callable[[], Fold]) -> None:
+        self._input_format, self._fold = input_format, fold
+        size, ahead = input_format.rate // 2, 2 * round(MOST_DELAY_SECONDS * input_format.rate)
         self._chunker, self.latency = Chunker(size, ahead, ahead), size + ahead
 
-    def gives(self, taken: Format) -> Format:
-        return Format(taken.rate, 1)
+    def gives(self, input_format: Format) -> Format:
+        return Format(input_format.rate, 1)
 
     def _folded(self, block: np.ndarray, last: bool) -> np.ndarray:
         chunks = self._chunker.push(block, last)
-        parts = (self._fold().apply(window, span, self._taken.rate) for window, span in chunks)
+        parts = (
+            self._fold().apply(window, span, self._input_format.rate) for window, span in chunks
+        )
         return np.concatenate([np.empty((0, 1)), *parts])
 
     def process(self, block: np.ndarray) -> np.ndarray:
         return self._folded(block, last=False)
 
     def flush(self) -> np.ndarray:
-        return self._folded(np.empty((0, self._taken.channels)), last=True)
+        return self._folded(np.empty((0, self._input_format.channels)), last=True)
 
 
 class FoldSearch(Tap):
@@ -43,15 +45,18 @@ class FoldSearch(Tap):
 
     measures = True
 
-    def __init__(self, taken: Format) -> None:
-        super().__init__(taken)
-        self._taken, self._fold = taken, find_fold((), taken.rate, taken.channels)
+    def __init__(self, input_format: Format) -> None:
+        super().__init__(input_format)
+        self._input_format, self._fold = (
+            input_format,
+            find_fold((), input_format.rate, input_format.channels),
+        )
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:
-        self._fold = find_fold(recording, self._taken.rate, self._taken.channels)
+        self._fold = find_fold(recording, self._input_format.rate, self._input_format.channels)
 
     def folding(self) -> Folding:
-        return Folding(self._taken, lambda: self._fold)
+        return Folding(self._input_format, lambda: self._fold)
 
     def reports(self, name: str) -> dict[str, Report]:
         return {name: self.report()}
@@ -59,6 +64,6 @@ class FoldSearch(Tap):
     def report(self) -> Report:
         return {
             "gains": self._fold.gains.tolist(),
-            "delays_ms": (1000 * self._fold.delays / self._taken.rate).tolist(),
+            "delays_ms": (1000 * self._fold.delays / self._input_format.rate).tolist(),
             "quadrature_channels": [channel + 1 for channel in self._fold.quadrature],
         }

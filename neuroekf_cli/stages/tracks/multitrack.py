@@ -12,8 +12,6 @@ import numpy as np
 from neuroekf_cli.dsp.blocks import FrameQueue
 from neuroekf_cli.dsp.resample import resample_blocks
 from neuroekf_cli.errors import about
-from neuroekf_cli.estimation.tracks.clocks import Clock
-from neuroekf_cli.estimation.tracks.seating import find_seating
 from neuroekf_cli.scoring.timeline import Timeline
 from neuroekf_cli.stages import assembly
 from neuroekf_cli.stages.chain import Chain
@@ -21,10 +19,12 @@ from neuroekf_cli.stages.events import Events
 from neuroekf_cli.stages.protocol import Format, Report, Stage
 from neuroekf_cli.stages.recording import Place, Recording, Source
 from neuroekf_cli.stages.request import Request
+from neuroekf_cli.stages.tracks.clocks import Clock
 from neuroekf_cli.stages.tracks.debleed import Debleed
 from neuroekf_cli.stages.tracks.mix import Mix, make_up_db
 from neuroekf_cli.stages.tracks.mono import Folding
 from neuroekf_cli.stages.tracks.placing import place
+from neuroekf_cli.stages.tracks.seating import find_seating
 from neuroekf_cli.stages.tracks.survey import Track, splits, survey
 from neuroekf_cli.stages.wrappers import joined_reports
 
@@ -79,19 +79,24 @@ class Multitrack(Recording):
     def _read(self, members: list[int], mended: bool) -> FrameQueue:
         """For tracks of one source and one clock. Silence comes before and after."""
         track, start = self.tracks[members[0]], self.spans[members[0]].start
-        blocks, taken, stages = track.source.blocks, track.source.format, dict[str, Stage]()
+        blocks, input_format, stages = track.source.blocks, track.source.format, dict[str, Stage]()
         if track.channel is not None:
             channels = np.array([self.tracks[i].channel for i in members])
-            blocks, taken = (b[:, channels] for b in blocks), Format(taken.rate, len(members))
+            blocks, input_format = (
+                (b[:, channels] for b in blocks),
+                Format(input_format.rate, len(members)),
+            )
         if mended:
-            stages["mending"] = assembly.mending(self._request, taken, start / self.format.rate)
+            stages["mending"] = assembly.mending(
+                self._request, input_format, start / self.format.rate
+            )
             self._menders.append(stages["mending"])
         columns = self.columns[members[0]]
         if (fold := track.fold) and columns.stop - columns.start == 1:
-            stages["folding"] = Folding(taken, lambda: fold)
-        front = Chain(stages, taken)
+            stages["folding"] = Folding(input_format, lambda: fold)
+        front = Chain(stages, input_format)
         blocks, width = front.run(blocks), front.output.channels
-        rate = taken.rate * (1 + self.placing.clocks[members[0]].drift)
+        rate = input_format.rate * (1 + self.placing.clocks[members[0]].drift)
         blocks = resample_blocks(blocks, width, rate, self.format.rate)
         silence = np.zeros((_BLOCK, width))
         lead_in = (silence[: start - at] for at in range(0, start, _BLOCK))

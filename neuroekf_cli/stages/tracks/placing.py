@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroekf_cli.errors import NeuroEKFError, flag, warn
-from neuroekf_cli.estimation.tracks.clocks import MOST_OFFSET, Clock, Jump, find_jump, match
+from neuroekf_cli.stages.tracks.clocks import MOST_OFFSET, Clock, Jump, find_jump, match
 from neuroekf_cli.stages.tracks.survey import Track
 
 _IN_STEP, _TOGETHER = 0.06, 0.01  # Seconds: what can be worked with, and what a room explains.

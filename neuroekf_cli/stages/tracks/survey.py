@@ -11,13 +11,13 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.dsp.blocks import pieces
 from neuroekf_cli.errors import NeuroEKFError, flag
-from neuroekf_cli.estimation.tracks.fold import Fold, find_fold
-from neuroekf_cli.estimation.tracks.sketch import HOP, RATE, Sketch
 from neuroekf_cli.scene.analysis import timeline_of
 from neuroekf_cli.stages.events import Events
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.recording import Source
 from neuroekf_cli.stages.request import Request
+from neuroekf_cli.stages.tracks.fold import Fold, find_fold
+from neuroekf_cli.stages.tracks.sketch import HOP, RATE, Sketch
 
 _EXCERPTS, _EXCERPT_SECONDS = 6, 8  # These tell talk from music.
 
@@ -54,7 +54,7 @@ class Track:
 def splits(request: Request, formats: Sequence[Format]) -> bool:
     """Whether each channel is a track. One input alone can be meant in no other way."""
     split = request.separate_channels or len(formats) == 1
-    count = sum(taken.channels for taken in formats) if split else len(formats)
+    count = sum(input_format.channels for input_format in formats) if split else len(formats)
     limits.check_tracks(count)
     if count == 1 and not request.mixdown:
         raise NeuroEKFError(

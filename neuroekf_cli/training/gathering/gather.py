@@ -36,7 +36,7 @@ _REPITCHED = 12  # Copies of each real laugh.
 
 
 @dataclass(frozen=True)
-class Source:
+class Collection:
     role: str
     name: str
     repository: str
@@ -66,7 +66,7 @@ def _decode(path: str, content: bytes) -> tuple[np.ndarray, int]:
 
 
 def _recordings(
-    source: Source, repository: Repository | Package, files: dict[str, str]
+    source: Collection, repository: Repository | Package, files: dict[str, str]
 ) -> Iterator[tuple[np.ndarray, int]]:
     seconds_left = 60 * source.most_minutes
     for path in sorted(files, key=files.__getitem__):  # An order as good as random.
@@ -101,7 +101,7 @@ def _write(path: Path, samples: np.ndarray, rate: int, subtype: str = "PCM_16") 
 
 
 def _gather(
-    source: Source, repository: Repository | Package, files: dict[str, str], out: Path
+    source: Collection, repository: Repository | Package, files: dict[str, str], out: Path
 ) -> float:
     groups: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for path, name in files.items():
@@ -148,7 +148,7 @@ def main(out: Path, clones: Path | None) -> None:
     finished = out / "finished"
     finished.mkdir(parents=True, exist_ok=True)
     taken: set[str] = set()
-    for source in (Source(**entry) for entry in listed):
+    for source in (Collection(**entry) for entry in listed):
         repository = opened(source.repository, source.commit, clones or out / "clones")
         files = {}
         for path, name in repository.files().items():

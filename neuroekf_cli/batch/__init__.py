@@ -1,0 +1,1 @@
+"""What every command that takes many files shares: finding them, workers and progress."""

@@ -1,0 +1,178 @@
+"""The files of one recording in, and its finished files out."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from neuroekf_cli.batch.plan import Route
+from neuroekf_cli.dsp.blocks import between
+from neuroekf_cli.dsp.overview import Overview
+from neuroekf_cli.enhancing.account import Account
+from neuroekf_cli.enhancing.outputs import (
+    Output,
+    encoding_for,
+    of_the_mix,
+    outputs_for,
+    with_channels,
+)
+from neuroekf_cli.enhancing.sources import Input, is_stream, open_inputs
+from neuroekf_cli.enhancing.treatment import Treatment, noise_stretch
+from neuroekf_cli.errors import about, flag, warn, warnings_to
+from neuroekf_cli.io import atomic
+from neuroekf_cli.io.audio import pcm
+from neuroekf_cli.io.audio.formats import PIPE, AudioInfo, choose_encoding
+from neuroekf_cli.io.audio.writer import as_decoded, create_audio
+from neuroekf_cli.plots import speech
+from neuroekf_cli.review.recorder import Recorder
+from neuroekf_cli.stages.chain import Chain
+from neuroekf_cli.stages.events import FINISHED, Cleaned, Events, Produced, Progress
+from neuroekf_cli.stages.noise_sample import measure_noise
+from neuroekf_cli.stages.protocol import Destination
+from neuroekf_cli.stages.recording import Recording
+from neuroekf_cli.stages.registry import PROMPT_MS, STEPS
+from neuroekf_cli.stages.request import Request
+from neuroekf_cli.stages.runner import Pipeline, recording_of
+from neuroekf_cli.stages.warm_up import warm_up
+
+
+def _storage(output: Path) -> Path | None:
+    """Beside the output, since the system's temporary folder may be memory."""
+    if output == PIPE:
+        return None
+    return next(folder for folder in Path(os.path.realpath(output)).parents if folder.is_dir())
+
+
+def _destination(outputs: Sequence[Output], piped: bool, folder: Path | None) -> Destination:
+    first, coded = outputs[0], None
+    if len(outputs) == 1 and first.encoding.bitrate is not None:
+        coded = partial(as_decoded, source=first.info, target=first.encoding, folder=folder)
+    return Destination(
+        rate=max(output.encoding.rate for output in outputs),
+        bounded=any(output.encoding.subtype not in pcm.FLOATING for output in outputs),
+        piped=piped,
+        folder=folder,
+        coded=coded,
+    )
+
+
+def _announce_delays(request: Request, chain: Chain) -> None:
+    if storing := [name for name, stage in chain.stages.items() if stage.measures]:
+        warn(f"{flag(storing[-1])} measures first, so the audio is stored until the pipe ends.")
+    elif not request.denoises or request.method.delay_ms < PROMPT_MS:
+        for name, seconds in chain.delays("", chain.takes.rate).items():
+            if seconds:
+                cause = flag(name) if name in STEPS else f"the {name}"
+                warn(f"{cause} looks ahead, which adds up to {1000 * seconds:.0f} ms of delay.")
+
+
+def _prepare_for_a_pipe(
+    request: Request, recording: Recording, destination: Destination, chain: Chain
+) -> None:
+    _announce_delays(request, chain)
+    whole, unstored = replace(request, spare=(), preview=None), replace(destination, coded=None)
+    warm_up(Pipeline(whole, recording, replace(unstored, folder=None)).chain, request)
+
+
+def _recording(
+    route: Route, treatment: Treatment, inputs: Sequence[Input], events: Events
+) -> Recording:
+    if treatment.request.mixdown:  # An output that cannot be is refused before the long wait.
+        with warnings_to(lambda _: None):
+            rate = max(info.rate for _, info in inputs)
+            encoding_for(route, treatment, of_the_mix(inputs, 1), rate)
+    sources = [source for source, _ in inputs]
+    return recording_of(treatment.request, sources, _storage(route.output), events)
+
+
+def _write_removed(
+    stack: ExitStack, route: Route, treatment: Treatment, info: AudioInfo, events: Events
+) -> None:
+    with about(route.output):
+        subtype = treatment.subtype_of(route)
+        encoding = choose_encoding(info, route.kind, subtype, treatment.output_rate, None)
+    start = round(treatment.request.start * info.rate) if treatment.request.preview else None
+    write = stack.enter_context(create_audio(route.output, info, encoding, start))
+    events.subscribe(Cleaned, lambda event: write(event.before - event.after))
+
+
+def _plot(path: Path, name: str, pipeline: Pipeline, events: Events) -> Callable[[], None]:
+    """Returns what draws it, once the run has ended."""
+    before, after = Overview(*pipeline.tracks[0].cleaned_format[:2]), Overview(*pipeline.output[:2])
+    events.subscribe(Cleaned, lambda event: before.add(event.before))
+    events.subscribe(Produced, lambda event: after.add(event.block))
+    return lambda: atomic.write_bytes(
+        path, speech.recordings({name: before.picture(), "enhanced": after.picture()})
+    )
+
+
+def _record_original(recorder: Recorder, recording: Recording, start: float, frames: int) -> None:
+    """Tracks are mended before they are cleaned, so their originals are read once more."""
+    first = round(start * recording.format.rate)
+    for block in between(recording.blocks(), first, first + frames):
+        recorder.original(recording.summed(block))
+
+
+def enhance_recording(
+    route: Route,
+    treatment: Treatment,
+    threads: int = 1,
+    progress: Callable[[Progress], object] | None = None,
+) -> dict[str, Any]:
+    """Its JSON record. If anything raises an error, as `progress` may, no output appears."""
+    began, request, folder = time.perf_counter(), treatment.request, _storage(route.output)
+    with ExitStack() as stack:
+        inputs = open_inputs(stack, route, treatment, folder)
+        name = inputs[0].source.name
+        events = Events(max((info.frames or 0) / info.rate for _, info in inputs) or None)
+        if progress:
+            events.subscribe(Progress, progress)
+        recording = _recording(route, treatment, inputs, events)
+        rate, outputs = recording.format.rate, outputs_for(route, treatment, inputs, recording)
+        piped = is_stream(route.input) and not recording.has_tracks
+        destination = _destination(outputs, piped, folder)
+        with about(name):
+            if span := treatment.noise_span:
+                noise = measure_noise(noise_stretch(recording.blocks(), rate, span), rate)
+                request = replace(request, noise=noise)
+            pipeline = Pipeline(request, recording, destination, events, threads)
+            if piped:
+                _prepare_for_a_pipe(request, recording, destination, pipeline.chain)
+        account = Account(request, recording, pipeline, events)
+        for output in outputs:
+            output.open(stack, pipeline.output.rate, pipeline.relevels)
+        if treatment.removed:
+            info = with_channels(inputs[0].info, pipeline.tracks[0].cleaned_format.channels)
+            _write_removed(stack, treatment.removed, treatment, info, events)
+        draw = _plot(treatment.plot, name, pipeline, events) if treatment.plot else None
+        recorder = None
+        if treatment.report:
+            recorder = Recorder(
+                treatment.report, route.number, rate, pipeline.output.rate, request.start
+            )
+            recorder.follow(events, with_removed=not recording.has_tracks)
+
+        for block in pipeline.run():
+            for output in outputs:
+                output.write(block)
+
+        for output in outputs:
+            output.finish(pipeline.time_map)
+        record = account.record()
+        if recorder and recording.has_tracks:
+            _record_original(recorder, recording, request.start, record["frames"])
+        if draw:
+            draw()
+        if recorder:
+            record["review"] = recorder.finish(record, account.moments)
+        events.emit(Progress(FINISHED, record["seconds"], record["seconds"], ended=True))
+    if recording.has_tracks:
+        record["inputs"] = [str(part.input) for part in route.parts]
+        record["outputs"] = [str(path) for path in route.outputs]
+    return record | {"elapsed": time.perf_counter() - began}

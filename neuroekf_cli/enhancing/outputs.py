@@ -1,0 +1,114 @@
+"""The output files of one recording: the mix, or one for each input."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from neuroekf_cli.batch.plan import Route
+from neuroekf_cli.dsp.resample import Resampler
+from neuroekf_cli.dsp.time_map import Span, TimeMap
+from neuroekf_cli.enhancing.sources import Input
+from neuroekf_cli.enhancing.treatment import Treatment
+from neuroekf_cli.errors import NeuroEKFError, about, flag
+from neuroekf_cli.io.audio.formats import VIDEO, AudioInfo, Encoding, choose_encoding
+from neuroekf_cli.io.audio.writer import create_audio
+from neuroekf_cli.stages.recording import Place, Recording
+from neuroekf_cli.stages.registry import STEPS
+
+_DEPTHS = ("PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
+
+
+def with_channels(info: AudioInfo, channels: int) -> AudioInfo:
+    if channels == info.channels:
+        return info
+    return replace(info, channels=channels, channel_mask=None)
+
+
+def of_the_mix(inputs: Sequence[Input], channels: int) -> AudioInfo:
+    """The first input's format and tags, at the best depth of any."""
+    infos = [info for _, info in inputs]
+    first, depths = infos[0], [info.subtype for info in infos if info.subtype in _DEPTHS]
+    return replace(
+        first,
+        channels=channels,
+        channel_mask=None,
+        tracks=tuple(n for info in infos if info.path == first.path for n in info.tracks),
+        track_channels=(channels,) if first.tracks else (),
+        subtype=max(depths, key=_DEPTHS.index) if first.subtype in _DEPTHS else first.subtype,
+        bitrate=first.bitrate if len(infos) == 1 else None,
+    )
+
+
+def encoding_for(route: Route, treatment: Treatment, info: AudioInfo, rate: int) -> Encoding:
+    subtype, rate = treatment.subtype_of(route), treatment.output_rate or rate
+    with about(route.output):
+        encoding = choose_encoding(info, route.kind, subtype, rate, treatment.bitrate)
+        cutting = [step for step in treatment.request.among(STEPS) if step.cuts]
+        if cutting and info.has_video and encoding.container in VIDEO:
+            raise NeuroEKFError(
+                f"{flag(cutting[0].name)} would put its sound out of step with its picture. "
+                f"Add {flag('format', 'wav')} to write the sound alone."
+            )
+    return encoding
+
+
+class Output:
+    """`info` is that of the input whose tags and marks it gets, and `place` is where that lies."""
+
+    def __init__(
+        self, route: Route, treatment: Treatment, info: AudioInfo, place: Place, rate: int
+    ) -> None:
+        self.route, self.info, self._place = route, info, place
+        self.encoding = encoding_for(route, treatment, info, rate)
+        self._request = treatment.request
+        self._cuts: list[Span] = []  # Known once all is written.
+        self._frames_left = sys.maxsize
+        if place.end is not None:
+            self.info = replace(info, frames=round(place.end * info.rate))
+            if not self._request.mixdown:  # A track ends where its input did.
+                seconds = place.end - self._request.start
+                self._frames_left = max(1, round(seconds * self.encoding.rate))
+
+    def open(self, stack: ExitStack, rate: int, relevelled: bool) -> None:
+        """`rate` is that of the pipeline's blocks."""
+        self._resampler = Resampler(rate, self.encoding.rate, self.info.channels)
+        first = round(self._request.start * self.info.rate) if self._request.preview else None
+        edits = (first, relevelled, True, self._cuts, self._place.start)
+        self._sink = stack.enter_context(
+            create_audio(self.route.output, self.info, self.encoding, *edits)
+        )
+
+    def _put(self, block: np.ndarray) -> None:
+        if len(block := block[: self._frames_left]):
+            self._sink(block)
+            self._frames_left -= len(block)
+
+    def write(self, block: np.ndarray) -> None:
+        self._put(self._resampler(block[:, self._place.columns]))
+
+    def finish(self, time_map: TimeMap) -> None:
+        self._put(self._resampler.flush())
+        self._cuts += time_map.cuts
+
+
+def outputs_for(
+    route: Route, treatment: Treatment, inputs: Sequence[Input], recording: Recording
+) -> list[Output]:
+    request = treatment.request
+    if request.mixdown:
+        width = max(columns.stop - columns.start for columns in recording.columns)
+        end = max(recording.place_of(source).end or 0 for source, _ in inputs)
+        place = Place(slice(None), recording.place_of(inputs[0].source).start, end)
+        return [Output(route, treatment, of_the_mix(inputs, width), place, recording.format.rate)]
+    outputs = []
+    for part, (source, info) in zip(route.parts, inputs, strict=True):
+        if not part.exists:
+            place = recording.place_of(source)
+            info = with_channels(info, place.columns.stop - place.columns.start)
+            outputs.append(Output(part, treatment, info, place, info.rate))
+    return outputs

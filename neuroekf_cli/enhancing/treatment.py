@@ -1,0 +1,120 @@
+"""What is to be done to each recording, checked once for the command and for Python."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from neuroekf_cli import limits
+from neuroekf_cli.batch.plan import Route, named_output
+from neuroekf_cli.dsp.blocks import between, tapped
+from neuroekf_cli.errors import NeuroEKFError, SettingError, about, flag
+from neuroekf_cli.io.audio.bitrate import parse as parse_bitrate
+from neuroekf_cli.io.audio.formats import PCM_KINDS, PIPE, extension
+from neuroekf_cli.io.audio.reader import RawFormat, open_audio
+from neuroekf_cli.scoring.timeline import Span
+from neuroekf_cli.stages.noise_sample import measure_noise
+from neuroekf_cli.stages.protocol import NoiseSample
+from neuroekf_cli.stages.registry import preset_subtype
+from neuroekf_cli.stages.request import Request, checked_span
+
+_SPAN_SLACK_SECONDS = 0.05  # For a length that was read off in round figures.
+
+
+def noise_stretch(blocks: Iterable[np.ndarray], rate: int, span: Span) -> Iterator[np.ndarray]:
+    """A stretch that takes in the whole recording would have its speech count as noise."""
+    start, end = (round(seconds * rate) for seconds in span)
+    slack, lengths = round(_SPAN_SLACK_SECONDS * rate), [0]
+    blocks = tapped(blocks, lambda block: lengths.append(lengths.pop() + len(block)))
+    yield from between(blocks, start, end)
+    next(blocks, None)
+    if lengths[0] < end - slack or (start <= slack and lengths[0] <= end):
+        raise NeuroEKFError(
+            f"it is {lengths[0] / rate:.2f} s long, so {span[0]:g} to {span[1]:g} s "
+            "cannot be its noise sample. Give a stretch within it that holds no speech."
+        )
+
+
+def read_noise(path: Path) -> NoiseSample:
+    with open_audio(path) as reader, about(path):
+        return measure_noise(reader.blocks(), reader.info.rate)
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """A request, and what only files have: formats, and the extra outputs."""
+
+    request: Request
+    noise_span: Span | None = None  # Of each input, which gives the options their noise.
+    subtype: str | None = None
+    output_rate: int | None = None
+    raw: RawFormat | None = None
+    removed: Route | None = None
+    plot: Path | None = None
+    bitrate: int | None = None
+    tracks: tuple[int, ...] = ()  # Of a video's audio tracks, from 1.
+    report: Path | None = None
+
+    def subtype_of(self, route: Route) -> str | None:
+        """A preset's gives way to a format that the user has named and that cannot hold it."""
+        holds_pcm = (route.kind or extension(route.output) or "wav") in PCM_KINDS
+        return self.subtype or (preset_subtype(self.request.preset) if holds_pcm else None)
+
+    @classmethod
+    def checked(
+        cls,
+        request: Request,
+        source: Path,
+        *,
+        noise: Path | Span | None,
+        preview: Span | None,
+        removed: Path | None,
+        plot: Path | None,
+        subtype: str | None,
+        output_rate: int | None,
+        bitrate: int | str | None,
+        track: int | Sequence[int] = (),
+        raw: RawFormat | None = None,
+        report: Path | None = None,
+    ) -> Treatment:
+        """`source` is the first input. `noise` is a file of noise alone, or a stretch of each."""
+        span = None if noise is None or isinstance(noise, Path) else checked_span("noise", noise)
+        if span and (source == PIPE or source.is_fifo()):
+            raise SettingError(
+                f"{flag('noise')} as a stretch needs a file. On a pipe, give a file of noise."
+            )
+        if request.tracks_flag and (removed or plot):
+            raise SettingError(
+                f"{flag('removed')} and {flag('plot')} take one track. Leave them out with "
+                f"{request.tracks_flag}."
+            )
+        if PIPE in (removed, plot):
+            raise SettingError("Only the enhanced audio can go to a pipe. Name a file.")
+        if output_rate is not None and output_rate not in range(
+            limits.MIN_RATE, limits.MAX_RATE + 1
+        ):
+            raise SettingError(
+                f"output_rate must be from {limits.MIN_RATE} to {limits.MAX_RATE} Hz."
+            )
+        tracks = tuple(dict.fromkeys(track if isinstance(track, Sequence) else [track]))
+        for number in tracks:
+            limits.check_whole("track", number, 1, 1000)
+        return cls(
+            replace(
+                request,
+                noise=read_noise(noise) if isinstance(noise, Path) else None,
+                preview=None if preview is None else checked_span("preview", preview),
+            ),
+            span,
+            subtype and subtype.upper(),
+            output_rate and int(output_rate),
+            raw,
+            named_output(source, removed, None) if removed else None,
+            plot,
+            None if bitrate is None else parse_bitrate(str(bitrate)),
+            tracks,
+            report,
+        )

@@ -1,1 +1,0 @@
-"""Autoregressive models that restore a recording: gaps, clicks and rooms."""

@@ -1,1 +1,0 @@
-"""Several microphones at one recording: their clocks, their owners and their bleed."""

@@ -1,0 +1,1 @@
+"""The `evaluate`, `compare` and `mix` commands."""

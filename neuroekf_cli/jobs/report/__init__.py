@@ -1,1 +1,0 @@
-"""`--report` of `enhance` and `evaluate`: a page for review by ear and eye, with no network."""

@@ -1,0 +1,1 @@
+"""The review page, and the sentences that it shares with the terminal."""

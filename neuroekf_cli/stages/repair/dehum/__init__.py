@@ -1,0 +1,1 @@
+"""Mains hum, and a phone's buzz."""

@@ -1,0 +1,34 @@
+"""`--depop`: takes plosive thumps and handling rumble out of each channel's bass."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
+from neuroekf_cli.stages.repair.depop.thumps import find_thumps
+from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
+from neuroekf_cli.stages.wrappers import EachChannel
+
+
+class Depop(OnDenoisersGrid):
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint, size=4, context=2, past=4)
+        self._pops = 0
+
+    def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
+        times = self._done + np.arange(-span.start, len(window) - span.start, self._rate // 16)
+        steps = self._scene.at(times / self._rate)
+        voice = max(steps["main"].max(), steps["speech_power"].mean())
+        if not voice:  # With no voice to compare them with, thuds are the recording's own.
+            return window
+        starts, thumps = find_thumps(window, self._rate, float(voice))
+        starts = starts[self._counts(starts, span)] - span.start
+        self._pops += int(np.sum(self._scene.kept((self._done + starts) / self._rate) < 1))
+        return window - thumps
+
+    def report(self) -> Report:
+        return {"pops_removed": self._pops}
+
+
+def create(blueprint: Blueprint) -> Stage:
+    return EachChannel([Depop(blueprint) for _ in range(blueprint.channels)])

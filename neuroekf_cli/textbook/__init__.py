@@ -1,0 +1,1 @@
+"""The textbook estimators, each with the work of its command, and the NAR-EKF."""
