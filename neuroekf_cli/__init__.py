@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from neuroekf_cli.api.models import Model, identify
     from neuroekf_cli.api.scores import evaluate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Model",
     "NeuroEKFError",

@@ -22,7 +22,7 @@ settings.load_profile("seeded")
 QUICK = {
     *("test_project", "test_python", "test_released", "test_filter_functions"),
     *("test_dsp", "test_ekf", "test_kalman", "test_linear_filters", "test_loudness"),
-    *("test_kernels", "test_restoration", "test_enhance", "test_stages"),
+    *("test_kernels", "test_restoration", "test_enhance", "test_stages", "test_floor"),
 }
 
 

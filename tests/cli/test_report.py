@@ -176,6 +176,25 @@ def test_a_moment_plays_in_step_after_another_tools_cut(cli, browser):
     until(browser, "audio.played.length && Math.abs(audio.played.start(0) - 11) < 0.02")
 
 
+def test_a_moments_link_plays_that_moment_after_our_own_cut(cli, browser):
+    talk, rate = sample("clean"), 16000
+    speech = np.r_[talk, np.zeros(20 * rate), talk]
+    noisy = speech + white(speech, 0.001)
+    bang = len(speech) - 3 * rate
+    noisy[bang : bang + rate // 2] += white(np.empty(rate // 2), 0.15, seed=1)
+    sf.write("in.wav", noisy, rate, "FLOAT")
+    cli("enhance in.wav -o out.wav --shorten-pauses 1 --report r.html")
+    browser.get(Path("r.html").resolve().as_uri())
+    click(browser, ".moments a")
+    until(browser, "audio.played.length")
+    ahead = (
+        sf.info("out.wav").duration
+        - 3
+        - browser.execute_script(f"return {PLAYING}.played.start(0)")
+    )
+    assert 0 <= ahead < 1.5
+
+
 def test_a_folders_table_leads_with_what_needs_a_look_and_fits_a_laptop(cli, browser):
     speech = sample("clean")
     lost = speech.copy()
