@@ -17,6 +17,7 @@ _GAP_IN_WORDS = 3
 # Somebody is there where the chance of it is likely, and for a little longer while it is possible.
 # Lost words do the most harm, so they need the least.
 _POSSIBLE, _LIKELY_WORDS, _LIKELY, _LINGERING = 0.2, 0.4, 0.6, 8
+_LIKELY_BESIDE, _BESIDE = 0.35, 14
 _BREATH = 6  # So long before and after, the guide decides alone.
 _TURN, _SUSTAINED = 48, 32  # What is loud for less than that, as a shout is, counts for less.
 _FORGETTING = 10 ** (-0.1 * 0.064 / 10)  # Of the main voice's power, in each step of speech.
@@ -38,6 +39,8 @@ def _present(words: np.ndarray, person: np.ndarray, turn: np.ndarray) -> np.ndar
     someone = np.maximum(turn, person**2)
     likely = moving_average(someone, 3) > _LIKELY
     likely |= moving_average(np.minimum(words, turn), 3) > _LIKELY_WORDS
+    # A laugh is most often doubted, and it comes beside words.
+    likely |= (moving_average(someone, 3) > _LIKELY_BESIDE) & widened(words > _LIKELY, _BESIDE)
     return holding((someone > _POSSIBLE) & widened(likely, _LINGERING), likely) | likely
 
 

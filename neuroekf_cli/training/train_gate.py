@@ -10,13 +10,13 @@ from __future__ import annotations
 from pathlib import Path
 
 import click
-import numpy as np
 
 from neuroekf_cli.io import model_file
 from neuroekf_cli.networks.spec import GUIDE_4, LIVE_3, spec_of
 from neuroekf_cli.training import near_trainer
 from neuroekf_cli.training.mixer import Mixer
 from neuroekf_cli.training.plan import Plan
+from neuroekf_cli.training.shipping import rounded
 from neuroekf_cli.training.trainer import Trainer
 from neuroekf_cli.training.training_data import Recordings
 
@@ -32,7 +32,7 @@ def main(folder: Path, start: Path, out: Path, cache: Path) -> None:
     model = Trainer(Plan(spec.architecture, 1, 1, 0, 0), parent.arrays).model
     corpus = Recordings.under(folder / "training").corpus(cache, show=True)
     near_trainer.train(model.guide, spec, Mixer(corpus, spec.causal, isolated=1), 800, 1000)
-    arrays = {name: w.numpy().astype(np.float16) for name, w in model.state_dict().items()}
+    arrays = rounded(model)
     model_file.ModelFile(parent.header | {"spec": spec.header()}, arrays).save(out)
 
 

@@ -30,7 +30,7 @@ def test_a_run_that_loses_the_speech_fails_and_writes_nothing(cli, monkeypatch, 
         return stage
 
     monkeypatch.setattr(assembly, "_denoiser", broken)
-    saying = "finite" if np.isnan(gain) else "of speech would be lost"
+    saying = "NaN or infinite" if np.isnan(gain) else "of speech would be lost"
     cli.refuses(f"enhance noisy.wav -o out.wav --method {method}", saying=saying)
 
 
@@ -86,7 +86,7 @@ def test_an_exception_from_the_callback_leaves_no_output(cli, error, share):
             raise error("cancelled")
 
     before = set(Path().iterdir())
-    with pytest.raises(error, match="^'?cancelled"):
+    with pytest.raises(error, match=r"^\W?cancelled"):
         enhance_file("noisy.wav", "out.wav", method="lsa", report="page.html", progress=progress)
     assert set(Path().iterdir()) == before
 

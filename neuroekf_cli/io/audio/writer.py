@@ -143,6 +143,8 @@ def create_audio(
 
     def write(block: np.ndarray, last: bool = False) -> None:
         nonlocal frames, clipped
+        with _blamed(path):
+            pcm.require_finite(block)
         block = resampler(block, last)
         quantised, count = pcm.quantise(block, target.subtype)
         frames, clipped = frames + len(block), clipped + count

@@ -15,6 +15,7 @@ from neuroekf_cli.scene import bands
 from neuroekf_cli.scene.live import LiveFeatures
 from neuroekf_cli.training.detector.mixer import LONGEST, UNKNOWN, SceneMixer
 from neuroekf_cli.training.muon import Muon
+from neuroekf_cli.training.shipping import rounded
 
 _BATCH_FRAMES, _LEARNING_RATE, _REPORTS = 8 * LONGEST, 3e-3, 8
 # A recording may be shorter than the detector's view.
@@ -106,5 +107,5 @@ def train(
             optimiser.step()
         if step * _REPORTS % steps < _REPORTS:
             report({"step": step} | _scores(network, *validation))
-    arrays = {name: weight.half().numpy() for name, weight in network.state_dict().items()}
+    arrays = rounded(network)
     return ModelFile({"structure": "detector", "rate": None, "training": {"steps": steps}}, arrays)

@@ -1,0 +1,11 @@
+"""Weights as they are shipped."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+
+def rounded(network: torch.nn.Module) -> dict[str, np.ndarray]:
+    """Half floats with only the precision of bfloat16, which compress by a sixth more."""
+    return {name: weight.bfloat16().half().numpy() for name, weight in network.state_dict().items()}
