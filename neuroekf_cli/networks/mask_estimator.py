@@ -38,7 +38,10 @@ def _told(
     if isolate and steps["main"].all():
         # From a mean square to the mean |Y|² of the bins up to 8 kHz, summed over channels.
         main = steps["talker"].astype(float) * (channels * hop / (2 * BINS))
-    return Told(scene.interpolated("presence", times), scene.interpolated("logits", times), main)
+    presence, sibilant, logits = (
+        scene.interpolated(name, times) for name in ("presence", "sibilant", "logits")
+    )
+    return Told(presence, sibilant, logits, main)
 
 
 class MaskEstimator:

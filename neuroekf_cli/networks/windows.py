@@ -23,6 +23,7 @@ _OVERLAP = 32  # Frames.
 PERIOD = WINDOW - _OVERLAP
 _FADE_IN = ((np.arange(_OVERLAP, dtype=np.float32) + 0.5) / _OVERLAP)[:, None]
 _FLOOR_WINDOWS = 6  # The noise floor is the lowest of so many windows, or 22 s.
+_SIBILANTS = slice(96, 384)  # Bins: 3 to 12 kHz.
 _MOST_THREADS = 4  # More would wait for the one that reads and writes, and each costs memory.
 
 
@@ -30,12 +31,14 @@ class Told(NamedTuple):
     """What the scene says of a window's frames."""
 
     presence: np.ndarray  # (frames,), from 0 where nobody can be to 1.
+    sibilant: np.ndarray  # (frames,), 1 where someone holds an "s".
     logits: np.ndarray  # (frames, 2), of words and of a person's other sounds.
     main: np.ndarray | None  # To isolate the near talkers: their level, as `Window.level`.
 
 
 def _untold(frames: range) -> Told:
-    return Told(np.ones(len(frames), np.float32), np.zeros((len(frames), 2)), None)
+    everywhere = np.ones(len(frames), np.float32)
+    return Told(everywhere, 0 * everywhere, np.zeros((len(frames), 2)), None)
 
 
 def gains_in(features: np.ndarray, guide: Guide, lag: int | None, isolate: bool) -> Gains:
@@ -88,7 +91,13 @@ class Windows:
         if spec.conditioned:
             features = with_findings(features, told.logits)
         gains = gains_in(features, self._guide, self._lag, isolate=told.main is not None)
-        return for_bins(gains.gated(told.presence) if spec.conditioned else gains, spec, spectra)
+        if not spec.conditioned:
+            return for_bins(gains, spec, spectra)
+        gains = for_bins(gains.gated(told.presence), spec, spectra)
+        held = np.flatnonzero(told.sibilant[: len(spectra)])
+        for gain in gains:
+            gain[held, _SIBILANTS] = np.maximum(gain[held, _SIBILANTS], told.sibilant[held, None])
+        return gains
 
     def _submit(self, spectra: np.ndarray, new: int, last: bool) -> None:
         """Only the window's last `new` frames are wanted. The rest is context."""

@@ -19,16 +19,23 @@ _CHUNK, _AHEAD, _DETECTORS_PAST, _READINGS_PAST = 96, 192, 128, 448
 LATENCY_STEPS = _CHUNK + _AHEAD + FRONT_CONTEXT + 1
 
 _FRAME = np.dtype(
-    [("features", "f4", (bands.PLANES, bands.BANDS)), ("power", "f8"), ("levels", "f4", HISS_BANDS)]
+    [
+        ("features", "f4", (bands.PLANES, bands.BANDS)),
+        ("power", "f8"),
+        ("treble", "f8"),
+        ("levels", "f4", HISS_BANDS),
+    ]
 )
 
 
 def _steps(frames: np.ndarray, span: slice) -> np.ndarray:
-    """For each step in the span: its frames' powers, its hiss bands' levels, and its sound."""
+    """For each step in the span: its frames' powers, its treble, hiss levels and sound."""
     frames = np.concatenate([frames, frames[len(frames) // FRAMES_PER_STEP * FRAMES_PER_STEP :]])
     paired = frames.reshape(-1, FRAMES_PER_STEP)
     sounds = detector.sounds(np.ascontiguousarray(frames["features"]))
-    rows = np.hstack([paired["power"], paired["levels"].mean(1), sounds])
+    rows = np.column_stack(
+        [paired["power"], paired["treble"].mean(1), paired["levels"].mean(1), sounds]
+    )
     return rows[span.start // FRAMES_PER_STEP : -(-span.stop // FRAMES_PER_STEP)]
 
 
@@ -55,24 +62,28 @@ class Analysis:
         self._windows = Chunker(*(FRAMES_PER_STEP * size for size in sizes))
         self._views = Chunker(_CHUNK, _DETECTORS_PAST, _AHEAD)
         self._found, self._levels = np.empty(0, FINDINGS), np.empty((0, HISS_BANDS))
+        self._treble = np.empty(0)
 
     def _judge(self, view: np.ndarray, span: slice) -> None:
-        powers, levels, sounds = np.hsplit(view, [FRAMES_PER_STEP, FRAMES_PER_STEP + HISS_BANDS])
+        powers, treble, levels, sounds = np.hsplit(
+            view, np.cumsum([FRAMES_PER_STEP, 1, HISS_BANDS])
+        )
+        treble = np.concatenate([self._treble, treble[span.start :, 0]])
         found = np.concatenate([self._found, detector.findings(sounds, powers)[span.start :]])
         levels = np.concatenate([self._levels, levels[span.start :]])
         span = slice(len(self._found), len(self._found) + span.stop - span.start)
-        steps = self._reader(found, span)
+        steps = self._reader(found, treble, span)
         rest = found["words_power"] + found["wordless_power"] + found["music_power"]
         steps["hiss"][span] = self._hiss(levels, steps["music"], found["noise_power"] > rest, span)
         self.timeline.extend(steps[span])
         past = slice(max(0, span.stop - _READINGS_PAST), span.stop)
-        self._found, self._levels = found[past], levels[past]
+        self._found, self._levels, self._treble = found[past], levels[past], treble[past]
 
     def add(self, block: np.ndarray, last: bool = False) -> None:
         spectrum = self._spectrum(block, last)
         frames, powers = np.empty(len(spectrum), _FRAME), bands.in_bands(spectrum)
         frames["features"], frames["power"] = self._features(powers), powers @ bands.WEIGHTS
-        frames["levels"] = hiss.levels(spectrum)
+        frames["treble"], frames["levels"] = powers @ bands.TREBLE_WEIGHTS, hiss.levels(spectrum)
         steps = [_steps(*window) for window in self._windows.push(frames, last)]
         for view in self._views.push(np.concatenate(steps) if steps else np.empty(0), last):
             self._judge(*view)

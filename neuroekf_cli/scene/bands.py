@@ -34,6 +34,7 @@ def _loudness_weights() -> np.ndarray:
 
 
 WEIGHTS = _loudness_weights()  # The bands' product with these is the K-weighted mean square.
+TREBLE_WEIGHTS = WEIGHTS * (HZ > 3000)
 
 
 class Spectrum:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from neuroekf_cli.dsp.runs import closed, holding, widened
+from neuroekf_cli.dsp.runs import closed, holding, runs, widened
 from neuroekf_cli.dsp.smoothing import moving_average, moving_maximum
 from neuroekf_cli.scene.music import ProgrammeFinder, sung
 from neuroekf_cli.scoring.timeline import STEP
@@ -18,6 +18,7 @@ _GAP_IN_WORDS = 3
 # Lost words do the most harm, so they need the least.
 _POSSIBLE, _LIKELY_WORDS, _LIKELY, _LINGERING = 0.2, 0.4, 0.6, 8
 _LIKELY_BESIDE, _BESIDE = 0.35, 14
+_SIBILANT, _SHORTEST_HELD = 0.8, 5  # The share of its power in the treble, and its length.
 _BREATH = 6  # So long before and after, the guide decides alone.
 _TURN, _SUSTAINED = 48, 32  # What is loud for less than that, as a shout is, counts for less.
 _FORGETTING = 10 ** (-0.1 * 0.064 / 10)  # Of the main voice's power, in each step of speech.
@@ -42,6 +43,17 @@ def _present(words: np.ndarray, person: np.ndarray, turn: np.ndarray) -> np.ndar
     # A laugh is most often doubted, and it comes beside words.
     likely |= (moving_average(someone, 3) > _LIKELY_BESIDE) & widened(words > _LIKELY, _BESIDE)
     return holding((someone > _POSSIBLE) & widened(likely, _LINGERING), likely) | likely
+
+
+def _held_sibilants(found: np.ndarray, treble: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """A stammered "s" is like a burst of hiss to both networks, but it leads into a word."""
+    hissing = (treble > _SIBILANT * power) & (treble > 10 * _floor(treble))
+    held = np.zeros(len(found), bool)
+    for start, end in zip(*runs(closed(hissing, _GAP_IN_WORDS)), strict=True):
+        next_word = found["words"][end : end + _GAP_IN_WORDS + 1].max(initial=0)
+        doubted = _POSSIBLE < found["words"][start:end].mean() < 0.9
+        held[start:end] = _SHORTEST_HELD <= end - start <= _TURN and doubted and next_word > 0.8
+    return held
 
 
 def _talker_levels(power: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -80,16 +92,20 @@ class Reader:
     def __init__(self, music: str, isolate: bool) -> None:
         self._programme, self._isolate, self._main = ProgrammeFinder(music, isolate), isolate, 0.0
 
-    def __call__(self, found: np.ndarray, span: slice) -> np.ndarray:
-        """The timeline's steps for the detector's findings. Only those in `span` are final."""
+    def __call__(self, found: np.ndarray, treble: np.ndarray, span: slice) -> np.ndarray:
+        """The timeline's steps for the detector's findings, and the power of their treble.
+
+        Only those in `span` are final.
+        """
         words, wordless = found["words"], found["wordless"]
         voice, music = found["words_power"] + found["wordless_power"], found["music_power"].copy()
         if self._isolate:
             behind = _runs_on_behind(found, voice, self._main)
             words, wordless = (np.where(behind, _SUREST, chance) for chance in (words, wordless))
         person = words + wordless
-        present = _present(words, person, found["turn"])
-        speech = closed(holding(person > 0.5, person > 0.8, 2), _GAP_IN_WORDS)
+        sibilant = _held_sibilants(found, treble, voice + music + found["noise_power"])
+        present = _present(words, person, found["turn"]) | sibilant
+        speech = closed(holding(person > 0.5, person > 0.8, 2) | sibilant, _GAP_IN_WORDS)
         song = sung(found["music"], voice, music, speech)
         music[song], voice[song], speech[song] = (music + voice)[song], 0, False
         spoken = speech & (moving_average(words - wordless, 9) > 0)
@@ -100,7 +116,7 @@ class Reader:
         steps = np.zeros(len(found), STEP)
         steps["speech"], steps["speech_power"] = speech, voice * spoken
         steps["logits"] = _logit(np.column_stack([words, wordless]))
-        steps["presence"] = widened(present, _BREATH)
+        steps["presence"], steps["sibilant"] = widened(present, _BREATH), sibilant
         steps["main"] = self._main
         steps["talker"] = np.minimum(self._main, _talker_levels(voice, present))
         steps["music_level"] = self._programme(

@@ -19,6 +19,7 @@ STEP = np.dtype(
         ("speech", bool),  # Someone speaks, laughs or whispers, whatever else is heard.
         ("music", bool),  # Programme music plays, alone or as a bed.
         ("presence", bool),  # Somebody may be heard, or is about to be.
+        ("sibilant", bool),  # Someone holds an "s", as in a stammer.
         ("logits", "f2", 2),  # The detector's, of words and of a person's other sounds.
         ("speech_power", "f4"),  # 0 without words.
         ("music_level", "f4"),  # The power of the programme music's loudest 3 s so far.

@@ -28,7 +28,7 @@ _OUTLIER, _STILL_OUT = 16.0, 4.0  # Squared errors over their usual size.
 # The least fall in the error, in dB, for a burst of one cell, and its rise for ten times that.
 _CLICK_DB, _DECADE_DB = 24.5, 18.0
 _TREBLE_DB, _ONSET_DB = 2.5, 10.0  # More where clicks stand out more, and where plosives stand.
-_PLOSIVE_RISE, _NOTE_RISE = 30.0, 2.0
+_NOTE_RISE, _ATTACK = 2.0, 1.0  # Ratios of energies.
 _DROPOUT_DB, _JUMP_DB = 10.0, 34.0
 _SMOOTHER_ORDER = 8
 _DOUBT = 10.0  # A click's variance is overstated, since a trace of it is worse than a loss.
@@ -109,12 +109,17 @@ def _in_a_train(starts: np.ndarray, energy: np.ndarray, cell: int) -> np.ndarray
     return np.convolve(even & alike[1:] & alike[:-1], np.ones(3)) > 0
 
 
-def _onsets(
-    x: np.ndarray, starts: np.ndarray, ends: np.ndarray, span: int, rise: float
-) -> np.ndarray:
-    """Bursts after which the sound goes on with `rise` times the power that it had."""
+def _onsets(x: np.ndarray, starts: np.ndarray, ends: np.ndarray, cell: int) -> np.ndarray:
+    """Bursts after which the sound goes on 15 dB louder than it was."""
+    squares, span = np.square(np.diff(x)), 4 * cell
+    return sums(squares, ends, ends + span) > 30 * sums(squares, starts - span, starts)
+
+
+def _struck(x: np.ndarray, starts: np.ndarray, ends: np.ndarray, span: int) -> np.ndarray:
+    """Bursts that are the attack of a note: it rings on, and is not dwarfed by them."""
     squares = np.square(np.diff(x))
-    return sums(squares, ends, ends + span) > rise * sums(squares, starts - span, starts)
+    before, after = sums(squares, starts - span, starts), sums(squares, ends, ends + span)
+    return (after > _NOTE_RISE * before) & (sums(squares, starts - 1, ends) < _ATTACK * after)
 
 
 def _jumps(x: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -210,13 +215,13 @@ def find_clicks(
     dropout = sums(frozen, starts, ends) > 0
     needed = _CLICK_DB + _DECADE_DB * np.log10((ends - starts) / cell)
     needed += _TREBLE_DB * (rate > 24000)
-    needed += _ONSET_DB * _onsets(bridged, starts, ends, 4 * cell, _PLOSIVE_RISE)
+    needed += _ONSET_DB * _onsets(bridged, starts, ends, cell)
     stands_out = error > left * 10 ** (np.where(dropout, _DROPOUT_DB, needed) / 10)
     jumps = np.zeros(len(starts), int)
     loud = ~dropout & (error > 100 * level)
     jumps[loud] = _jumps(x, starts[loud], ends[loud])
     stands_out |= (jumps != 0) & (error > level * 10 ** (_JUMP_DB / 10))
-    struck = in_music(starts - pad) & _onsets(bridged, starts, ends, 8 * cell, _NOTE_RISE)
+    struck = in_music(starts - pad) & _struck(x, starts, ends, 8 * cell)
     lone, removed = ~_in_a_train(starts, error, cell) & ~struck, (x - bridged) / voice
     odds = np.where(lone, log_odds(bursts, forward, removed, cell, band is not None), -np.inf)
     stands_out &= lone
