@@ -17,14 +17,14 @@ _GAP_IN_WORDS = 3
 # Somebody is there where the chance of it is likely, and for a little longer while it is possible.
 # Lost words do the most harm, so they need the least.
 _POSSIBLE, _LIKELY_WORDS, _LIKELY, _LINGERING = 0.2, 0.4, 0.6, 8
-_LIKELY_BESIDE, _BESIDE = 0.35, 14
+_DOUBTED, _BESIDE, _AS_LOUD = 0.25, 14, 0.4
 _SIBILANT, _SHORTEST_HELD = 0.8, 5  # The share of its power in the treble, and its length.
 _BREATH = 6  # So long before and after, the guide decides alone.
 _TURN, _SUSTAINED = 48, 32  # What is loud for less than that, as a shout is, counts for less.
 _FORGETTING = 10 ** (-0.1 * 0.064 / 10)  # Of the main voice's power, in each step of speech.
 # Talk is behind the conversation if it is so much fainter, and has so small a chance of being a
 # turn over a passage, or a smaller one still over a second.
-_FAINTER, _PASSAGE, _NO_TURN, _SURELY_NO_TURN = 1 / 8, 63, 0.65, 0.2
+_FAINTER, _PASSAGE, _NO_TURN, _SURELY_NO_TURN = 1 / 8, 63, 0.22, 0.1
 _SUREST = 1e-4
 
 
@@ -35,13 +35,17 @@ def _voice_level(powers: np.ndarray) -> float:
     return float(np.convolve(np.minimum(powers, 3 * loud), np.ones(size), "valid").max() / size)
 
 
-def _present(words: np.ndarray, person: np.ndarray, turn: np.ndarray) -> np.ndarray:
+def _present(
+    words: np.ndarray, person: np.ndarray, turn: np.ndarray, loud: np.ndarray
+) -> np.ndarray:
+    """`loud` marks the steps that are about as loud as the main voice."""
     # A crowd's murmur is half like talk, so talk that takes no turn must be surer.
     someone = np.maximum(turn, person**2)
     likely = moving_average(someone, 3) > _LIKELY
     likely |= moving_average(np.minimum(words, turn), 3) > _LIKELY_WORDS
-    # A laugh is most often doubted, and it comes beside words.
-    likely |= (moving_average(someone, 3) > _LIKELY_BESIDE) & widened(words > _LIKELY, _BESIDE)
+    # A laugh or a sung note is most often doubted, and it comes beside words and at their level.
+    doubted = closed(loud & (moving_average(np.maximum(turn, person), 5) > _DOUBTED), _GAP_IN_WORDS)
+    likely |= holding(doubted, doubted & widened(words > _LIKELY, _BESIDE))
     return holding((someone > _POSSIBLE) & widened(likely, _LINGERING), likely) | likely
 
 
@@ -97,14 +101,14 @@ class Reader:
 
         Only those in `span` are final.
         """
-        words, wordless = found["words"], found["wordless"]
+        words, wordless, turn = found["words"], found["wordless"], found["turn"]
         voice, music = found["words_power"] + found["wordless_power"], found["music_power"].copy()
         if self._isolate:
             behind = _runs_on_behind(found, voice, self._main)
-            words, wordless = (np.where(behind, _SUREST, chance) for chance in (words, wordless))
+            words, wordless, turn = np.where(behind, _SUREST, [words, wordless, turn])
         person = words + wordless
-        sibilant = _held_sibilants(found, treble, voice + music + found["noise_power"])
-        present = _present(words, person, found["turn"]) | sibilant
+        power = voice + music + found["noise_power"]
+        sibilant = _held_sibilants(found, treble, power)
         speech = closed(holding(person > 0.5, person > 0.8, 2) | sibilant, _GAP_IN_WORDS)
         song = sung(found["music"], voice, music, speech)
         music[song], voice[song], speech[song] = (music + voice)[song], 0, False
@@ -112,11 +116,15 @@ class Reader:
         if spoken.any():
             faded = self._main * _FORGETTING ** int(spoken[span].sum())
             self._main = max(_voice_level(voice[spoken]), faded)
+        present = _present(words, person, turn, power > _AS_LOUD * self._main) | sibilant
 
         steps = np.zeros(len(found), STEP)
         steps["speech"], steps["speech_power"] = speech, voice * spoken
         steps["logits"] = _logit(np.column_stack([words, wordless]))
         steps["presence"], steps["sibilant"] = widened(present, _BREATH), sibilant
+        if not self._main and not found["music"].max() > _LIKELY:
+            # Without words, a sound's place says nothing of it, so the guide judges alone.
+            steps["presence"], steps["logits"] = True, 0
         steps["main"] = self._main
         steps["talker"] = np.minimum(self._main, _talker_levels(voice, present))
         steps["music_level"] = self._programme(

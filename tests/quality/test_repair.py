@@ -126,7 +126,7 @@ def test_a_clean_copy_has_no_clicks_though_its_empty_band_has_faint_ones(copy):
 
 def test_clicks_are_counted_once_and_only_their_channel_changes():
     damaged = np.column_stack([speech(), speech()])
-    border = declick.Declick(16000).latency - 4 * 256
+    border = declick.Declick(Blueprint(Format(16000, 1), StageSettings())).latency - 4 * 256
     for at in 5000, 12345, border - 1, 40000:
         damaged[at : at + 3, 1] += [0.5, -0.6, 0.4]
     mended, report = mend(declick, damaged)

@@ -169,7 +169,9 @@ def test_a_room_that_is_removed_is_no_lost_voice(cli):
 @pytest.mark.parametrize(("method", "quiet_db"), [("subband-ekf", 45), ("live-ekf", 30)])
 def test_isolating_drops_a_distant_talker_and_keeps_a_quieter_near_one(method, quiet_db):
     near = np.r_[TALK, silence(6), at(TALK, -6)]
-    far = fftconvolve(np.tile(sample("loudspeaker"), 4), synthetic_room(RATE, 0.5)[:, 0])
+    # Out of step with the near talker, so that it is heard to run on through their pauses.
+    far = np.tile(sample("loudspeaker")[9000:], 5)
+    far = fftconvolve(far, synthetic_room(RATE, 0.5)[:, 0])
     given = near + at(far[: len(near)], -20) + rumble(18, -25)[: len(near)]
     pause, answer = slice(7 * RATE, 11 * RATE), slice(-len(TALK), None)
     plain, isolated = (enhance(given, RATE, method=method, isolate=flag) for flag in (False, True))

@@ -24,7 +24,7 @@ class SubbandDenoiser(Stage):
         settings = blueprint.settings
         lag = min(ORDER - 1, round((settings.lag_ms or 0) / (500 * FRAME_SECONDS)))
         spec, detector = spec_of(blueprint.model), None
-        if spec.causal and spec.conditioned:
+        if spec.causal and (spec.conditioned or settings.isolate):  # Only words set its level.
             detector = LiveDetector(blueprint.rate, blueprint.channels)
         self._estimator = estimator = MaskEstimator(
             blueprint.model,
