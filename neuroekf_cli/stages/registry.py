@@ -116,7 +116,7 @@ _METHODS = (
         DEFAULT_METHOD,
         "The best on real noise: a NAR-EKF in each frequency bin, guided by a trained network.",
         "denoise.subband",
-        33696,
+        34976,
         settings.Guided,
         max_reduction=60.0,
         limit_adapts=True,

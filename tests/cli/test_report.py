@@ -127,7 +127,7 @@ def shortened(cli):
     """The page of 40 s, from which 10 to 20 s were cut and which was turned up by 6 dB."""
     page, audio = Path("día #1.html"), white(np.empty((40 * 8000, 1)), 0.02)
     scene = {"speech_seconds": 40, "passages": [{"kind": "speech", "start": 0, "end": 40}]}
-    done = record(seconds=40, scene=scene, cuts=[[10, 20]])
+    done = record(seconds=40, output_seconds=30, scene=scene, cuts=[[10, 20]])
     with companions.reserved(page, [], False):
         recorder = Recorder(page, 1, 8000, 8000)
         recorder.watch(audio, 0.9 * audio)

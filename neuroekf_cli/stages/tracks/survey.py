@@ -29,7 +29,7 @@ class Track:
     fold: Fold | None  # For several channels.
     sketch: Sketch
     frames: int
-    speech: float  # Seconds, with the bleed, in its loudest excerpts.
+    speech: float  # Seconds of words, with the bleed, in its loudest excerpts.
     music: float
 
     @property
@@ -95,9 +95,10 @@ def survey(source: Source, split: bool, folder: Path | None, events: Events) -> 
     for column, sketch in sketches.items():
         sketch.add(np.empty(0), last=True)
         scene = timeline_of(_excerpts(sketch), RATE, 1)
-        speech, music = (scene.step_seconds * int(scene[:][k].sum()) for k in ("speech", "music"))
+        # Only words count, since a lone instrument may pass for singing.
+        steps = scene[:]
+        speech = scene.step_seconds * np.count_nonzero(steps["speech_power"]) * scene.has_speech
+        music = scene.step_seconds * np.count_nonzero(steps["music"])
         channel = column if len(sketches) > 1 else None
-        tracks.append(
-            Track(source, channel, fold, sketch, frames, speech if scene.has_speech else 0, music)
-        )
+        tracks.append(Track(source, channel, fold, sketch, frames, float(speech), float(music)))
     return tracks

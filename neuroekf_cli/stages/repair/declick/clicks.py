@@ -28,7 +28,7 @@ _OUTLIER, _STILL_OUT = 16.0, 4.0  # Squared errors over their usual size.
 # The least fall in the error, in dB, for a burst of one cell, and its rise for ten times that.
 _CLICK_DB, _DECADE_DB = 24.5, 18.0
 _TREBLE_DB, _ONSET_DB = 2.5, 10.0  # More where clicks stand out more, and where plosives stand.
-_NOTE_RISE, _ATTACK = 2.0, 1.0  # Ratios of energies.
+_NOTE_RISE, _ATTACK = 1.2, 1.0  # Ratios of energies.
 _DROPOUT_DB, _JUMP_DB = 10.0, 34.0
 _SMOOTHER_ORDER = 8
 _DOUBT = 10.0  # A click's variance is overstated, since a trace of it is worse than a loss.
