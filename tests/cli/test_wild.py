@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import soundfile as sf
 
+from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.stages.registry import PRESETS
 from tests.support import DEV, needs_shared
 
@@ -19,4 +20,5 @@ def test_a_preset_gives_a_whole_output(cli, name, preset):
     samples, rate = sf.read("out.wav")
     cut = sum(end - start for start, end in record["cuts"])
     assert len(samples) / rate == pytest.approx(record["seconds"] - cut, abs=0.01)
-    assert np.isfinite(samples).all() and all(part.any() for part in np.array_split(samples, 4))
+    given, _ = read_audio(DEV / "wild" / name)
+    assert np.isfinite(samples).all() and np.mean(samples != 0) > 0.8 * np.mean(given != 0)
