@@ -158,4 +158,6 @@ def without_offset(spectra: np.ndarray) -> np.ndarray:
     if not offset.any():
         return spectra
     shape = np.fft.rfft(stft.window(spectra.shape[2] - 1))
-    return spectra - (offset * (means != 0))[..., None] * np.complex64(shape / shape[0])
+    # A frame that is fainter than the offset was muted, and has none.
+    has_it = np.abs(spectra[:, :, :32]).max(2) > np.abs(offset) / 2
+    return spectra - (offset * has_it)[..., None] * np.complex64(shape / shape[0])

@@ -204,3 +204,10 @@ def test_progress_is_shown_through_every_pass(cli, monkeypatch):
     cli("enhance clean.wav --max-reduction 0 --loudness -16")
     assert list(shown) == ["cleaning", "measuring loudness", "setting loudness"]
     assert all(0.999 < share <= 1 for share in shown.values())
+
+
+def test_an_offset_is_not_subtracted_from_a_nearly_muted_stretch():
+    given = np.r_[TALK + 0.01, silence(3)]
+    given += white(given, 1e-5)
+    muted = slice(len(TALK) + RATE // 8, None)
+    assert np.abs(enhance(given, RATE, max_reduction=12)[muted]).max() < 1e-4
