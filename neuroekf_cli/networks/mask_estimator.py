@@ -34,8 +34,8 @@ def _told(
     scene: Timeline, isolate: bool, hop: int, rate: int, channels: int, frames: range
 ) -> Told:
     times = np.array(frames) * (hop / rate)
-    steps, main = scene.at(times), None
-    if isolate and steps["main"].all():
+    main = None
+    if isolate and (steps := scene.at(times))["main"].all():
         # From a mean square to the mean |Y|² of the bins up to 8 kHz, summed over channels.
         main = steps["talker"].astype(float) * (channels * hop / (2 * BINS))
     presence, sibilant, logits = (

@@ -10,7 +10,7 @@ import numpy as np
 from neuroekf_cli.compute.jit import kernel
 from neuroekf_cli.compute.vector_math import f32, log32
 from neuroekf_cli.dsp.stft import Stft, scene_power
-from neuroekf_cli.scoring.loudness import k_weighting
+from neuroekf_cli.scoring.loudness import k_weighting, power_gain
 
 BANDS, PLANES, FRAMES_PER_STEP = 128, 2, 2
 _MOST_BINS, _BIN_HZ = 1536, 15.625
@@ -22,15 +22,7 @@ _MEMORY = 48  # Frames, for each band's usual power.
 
 
 def _loudness_weights() -> np.ndarray:
-    delay = np.exp(-2j * np.pi * HZ / 48000)
-    response = np.prod(
-        [
-            np.polyval(row[2::-1], delay) / np.polyval([*row[:2:-1], 1], delay)
-            for row in k_weighting(48000)
-        ],
-        0,
-    )
-    return np.abs(response) ** 2 * WIDTHS
+    return np.prod([power_gain(biquad, HZ, 48000) for biquad in k_weighting(48000)], 0) * WIDTHS
 
 
 WEIGHTS = _loudness_weights()  # The bands' product with these is the K-weighted mean square.

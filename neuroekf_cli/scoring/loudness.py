@@ -40,7 +40,7 @@ def _bilinear(rate: int) -> np.ndarray:
     return np.array([shelf, [1, -2, 1, 2 * (k * k - 1) / a0, (1 - k / q + k * k) / a0]])
 
 
-def _power_gain(biquad: np.ndarray, hertz: np.ndarray, rate: int) -> np.ndarray:
+def power_gain(biquad: np.ndarray, hertz: np.ndarray, rate: int) -> np.ndarray:
     delay = np.exp(-2j * np.pi * hertz / rate)
     return np.abs(np.polyval(biquad[2::-1], delay) / np.polyval([*biquad[:2:-1], 1], delay)) ** 2
 
@@ -67,10 +67,10 @@ def k_weighting(rate: int) -> np.ndarray:
     if rate > _TABULATED_RATE:  # There the transform's own error is under 0.01 dB.
         return np.array([[*shelf[:3] * math.sqrt(gain), *shelf[3:]], high_pass])
     hertz = np.linspace(0, rate / 2, 256)
-    wanted = gain * _power_gain(standard[0], hertz, _TABULATED_RATE)
+    wanted = gain * power_gain(standard[0], hertz, _TABULATED_RATE)
     cosines = np.cos(2 * np.pi * np.outer(hertz / rate, range(3)))
     terms = np.c_[cosines, -wanted[:, None] * cosines[:, 1:]]
-    weights = _power_gain(np.r_[1, 0, 0, shelf[3:]], hertz, rate) / wanted
+    weights = power_gain(np.r_[1, 0, 0, shelf[3:]], hertz, rate) / wanted
     fitted = np.linalg.lstsq(terms * weights[:, None], wanted * weights)[0]
     b, a = _stable_factor(fitted[:3]), _stable_factor(np.r_[1, fitted[3:]])
     return np.array([np.r_[b, a[1:]] / a[0], high_pass])

@@ -51,9 +51,10 @@ class SpeechGuard:
         """For a method that has no use for one. It is only worth its time if much has gone."""
         from neuroekf_cli.scene.analysis import timeline_of
 
-        (source,), (before, after) = self._recording.sources, self._tracks[0]
-        loud = before.powers > before.powers.max(initial=0) / 100
-        gone = after.powers[loud] < _LOST_IN_CLEANING * before.powers[loud]
+        (source,) = self._recording.sources
+        before, after = (envelope.powers for envelope in self._tracks[0])
+        loud = before > before.max(initial=0) / 100
+        gone = after[loud] < _LOST_IN_CLEANING * before[loud]
         if isinstance(source.blocks, Iterator) or 2 * gone.sum() <= len(gone):
             return None
         return timeline_of(source.blocks, *source.format[:2]).shifted(start)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from neuroekf_cli.dsp.resample import Resampler
+from neuroekf_cli.dsp.time_map import Span
 from neuroekf_cli.errors import OutOfRange
 from neuroekf_cli.stages.protocol import Format, Unreported
 
@@ -71,3 +72,11 @@ class Excerpt(Unreported):
         if self._seen <= self._start:
             raise OutOfRange("it ends before the preview. Choose an earlier stretch.")
         return np.empty((0, self._channels))
+
+
+def previewed(input_format: Format, preview: Span | None) -> Excerpt:
+    """Without a preview, all of the input."""
+    if not preview:
+        return Excerpt(input_format.channels, 0)
+    start, end = (round(seconds * input_format.rate) for seconds in preview)
+    return Excerpt(input_format.channels, start, end)

@@ -21,7 +21,7 @@ from neuroekf_cli.stages.assembly import Bare
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.events import CLEANING, Entered, Events, Produced
 from neuroekf_cli.stages.guard import SpeechGuard
-from neuroekf_cli.stages.plumbing import Excerpt, Tap
+from neuroekf_cli.stages.plumbing import Tap, previewed
 from neuroekf_cli.stages.protocol import Blueprint, Destination, Format, Report, Stage
 from neuroekf_cli.stages.recording import Recording, Source
 from neuroekf_cli.stages.request import Request
@@ -110,9 +110,8 @@ class Pipeline:
         return {"tracks": EachTrack(chains, recording.columns, recording.names, bare.threads)}
 
     def _entrance(self) -> Stage:
-        rate, channels, mask = self._recording.format
-        start, end = self._request.preview or (0, None)
-        excerpt = Excerpt(channels, round(start * rate), None if end is None else round(end * rate))
+        rate, _, mask = self._recording.format
+        excerpt = previewed(self._recording.format, self._request.preview)
 
         def enter(block: np.ndarray) -> None:
             if len(block := excerpt.process(block)):

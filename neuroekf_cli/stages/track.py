@@ -12,7 +12,7 @@ from neuroekf_cli.stages.assembly import Bare
 from neuroekf_cli.stages.bypass import Sparing, StartingLate, Watched
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.events import Cleaned
-from neuroekf_cli.stages.plumbing import Excerpt, Resample
+from neuroekf_cli.stages.plumbing import Excerpt, Resample, previewed
 from neuroekf_cli.stages.protocol import Format, Stage
 from neuroekf_cli.stages.recording import Recording
 from neuroekf_cli.stages.request import Request
@@ -58,12 +58,6 @@ class TrackChain:
         late = assembly.cleaning(self._request, replace(bare, scene=whole), each)
         return StartingLate(late, bare.format, lead)
 
-    def _excerpt(self, format: Format) -> Excerpt:
-        if not self._request.preview:
-            return Excerpt(format.channels, 0)
-        start, end = (round(seconds * format.rate) for seconds in self._request.preview)
-        return Excerpt(format.channels, start, end)
-
     def _add_cleaning(self, bare: Bare, search: FoldSearch | None) -> None:
         request, input_format = self._request, bare.format
         parts = {"mending": assembly.mending(request, input_format)}
@@ -79,11 +73,11 @@ class TrackChain:
         if request.spare:
             stage = Sparing(stage, input_format, self._whole, search.folding() if search else None)
         if self._events.wanted(Cleaned):
-            self._excerpts = [self._excerpt(bare.format) for _ in range(2)]
+            self._excerpts = [previewed(bare.format, request.preview) for _ in range(2)]
             stage = Watched(stage, input_format, self._tell, search.folding() if search else None)
         self.stages["cleaning"] = stage
         if request.preview:
-            self.stages["preview"] = self._excerpt(bare.format)
+            self.stages["preview"] = previewed(bare.format, request.preview)
 
     def _tell(self, before: np.ndarray, after: np.ndarray) -> None:
         if self._request.preview:

@@ -21,7 +21,7 @@ class Declick(Windowed):
             return self._scene.music(self._times(places, span)) > 0
 
         clicks = find_clicks(window, self._rate, self._history, in_music)
-        self._clicks += int(self._counts(np.sort(clicks.places), span).sum())
+        self._clicks += int(self._counts(clicks.places, span).sum())
         return mend_clicks(window, clicks, self._rate) if len(clicks.places) else window
 
     def report(self) -> Report:
