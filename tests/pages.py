@@ -20,10 +20,10 @@ import soundfile as sf
 
 from neuroekf_cli.batch.plan import Route
 from neuroekf_cli.enhancing.enhance import enhance_recording
-from neuroekf_cli.enhancing.treatment import Treatment
+from neuroekf_cli.enhancing.file_options import FileOptions
 from neuroekf_cli.errors import warnings_to
 from neuroekf_cli.review import companions, enhanced
-from neuroekf_cli.stages.request import Request
+from neuroekf_cli.stages.options import Options
 
 PLAYING = "document.querySelector('audio:not([hidden])')"
 
@@ -37,8 +37,8 @@ def recorded(page, number, name, method=None, output_rate=None, **options):
     """A file's record, with its review."""
     with tempfile.TemporaryDirectory() as folder, warnings_to(lambda _: None):
         route = Route(Path(name), Path(folder, "out.wav"), "wav", number=number)
-        job = Treatment(
-            Request.checked(method, **options), output_rate=output_rate, report=Path(page)
+        job = FileOptions(
+            Options.checked(method, **options), output_rate=output_rate, report=Path(page)
         )
         return json.loads(json.dumps(record(name) | enhance_recording(route, job)))
 

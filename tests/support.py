@@ -14,9 +14,9 @@ import pytest
 import soundfile as sf
 import soxr
 
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.recording import Recording, Source
-from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.runner import Pipeline
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -64,5 +64,5 @@ def ebur128(path):
 
 def pipeline_for(rate, channels, preview=None, **options):
     """One whose `chain` takes any audio."""
-    request = replace(Request.checked(**options), preview=preview)
-    return Pipeline(request, Recording(request, Source("", Format(rate, channels))), guarded=False)
+    checked = replace(Options.checked(**options), preview=preview)
+    return Pipeline(checked, Recording(checked, Source("", Format(rate, channels))), guarded=False)

@@ -17,23 +17,23 @@ from neuroekf_cli.dsp.blocks import joined, pieces
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, for_programs
 from neuroekf_cli.stages.noise_sample import measure_noise
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.recording import Recording, Source
-from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.runner import Pipeline, live_chain, recording_of
 
 
-def checked_request(
+def checked_options(
     *, method: str | None = None, model: Model | str | os.PathLike[str] | None = None, **given: Any
-) -> Request:
-    return Request.checked(method, file_of(model), **given)
+) -> Options:
+    return Options.checked(method, file_of(model), **given)
 
 
-def _prepared(rate: int, noise: ArrayLike | None = None, **options: Any) -> Request:
-    request = checked_request(has_noise=noise is not None, **options)
+def _prepared(rate: int, noise: ArrayLike | None = None, **options: Any) -> Options:
+    checked = checked_options(has_noise=noise is not None, **options)
     if noise is None:
-        return request
-    return replace(request, noise=measure_noise([as_frames(noise, "noise")], rate))
+        return checked
+    return replace(checked, noise=measure_noise([as_frames(noise, "noise")], rate))
 
 
 def _shaped(result: np.ndarray, like: ArrayLike) -> np.ndarray:
@@ -75,7 +75,7 @@ class Stream:
         **stages: float | bool | None,
     ) -> None:
         rate = as_rate(rate)
-        request = _prepared(
+        checked = _prepared(
             rate,
             noise,
             method=method,
@@ -92,11 +92,11 @@ class Stream:
             mono=mono,
             **stages,
         )
-        if request.tracks_flag:
+        if checked.tracks_flag:
             raise NeuroEKFError(
-                f"{request.tracks_flag} needs the whole recording. Use enhance or enhance_file."
+                f"{checked.tracks_flag} needs the whole recording. Use enhance or enhance_file."
             )
-        self._chain, self._channels = live_chain(request, Format(rate, channels)), channels
+        self._chain, self._channels = live_chain(checked, Format(rate, channels)), channels
         self._queue: np.ndarray | None = None  # What `delayed` has yet to hand out.
         self._last = np.empty(0 if channels == 1 else (0, channels))
         self._ended = False
@@ -190,24 +190,24 @@ def enhance(
     """
     rates = list(rate) if isinstance(rate, Sequence) else [rate]
     highest = max(map(as_rate, rates), default=limits.MIN_RATE)
-    request = _prepared(highest, **options)
-    if len(rates) != 1 and not request.tracks_flag:
+    checked = _prepared(highest, **options)
+    if len(rates) != 1 and not checked.tracks_flag:
         raise NeuroEKFError("several rates are for several tracks. Give one, or mixdown=True.")
     listed = False
-    if request.tracks_flag and isinstance(samples, list | tuple):
+    if checked.tracks_flag and isinstance(samples, list | tuple):
         listed = any(isinstance(first, np.ndarray) for first in samples[:1])
     arrays: Any = samples if listed else [np.asarray(samples)]
     if not isinstance(rate, Sequence):
         rates *= len(arrays)
-    sources = _sources(arrays, rates, named=bool(request.tracks_flag))
-    recording = recording_of(request, sources)
-    pipeline = Pipeline(request, recording)
+    sources = _sources(arrays, rates, named=bool(checked.tracks_flag))
+    recording = recording_of(checked, sources)
+    pipeline = Pipeline(checked, recording)
     if not recording.has_tracks:
         return _shaped(joined(pipeline.run(), len(arrays[0]), pipeline.output.channels), arrays[0])
     output = np.concatenate(list(pipeline.run()))
-    if request.mixdown:
+    if checked.mixdown:
         return _flat(output, arrays[0])
-    shaped = _flat if request.mono else shaped_like
+    shaped = _flat if checked.mono else shaped_like
     tracks = [
         shaped(_track(output, recording, source), array)
         for source, array in zip(sources, arrays, strict=True)

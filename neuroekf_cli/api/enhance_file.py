@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from neuroekf_cli import limits
-from neuroekf_cli.api.enhance import checked_request
+from neuroekf_cli.api.enhance import checked_options
 from neuroekf_cli.api.open_files import File, Name, is_open_file, stand_ins
 from neuroekf_cli.batch import plan
 from neuroekf_cli.batch.plan import Route
 from neuroekf_cli.enhancing.enhance import enhance_recording
+from neuroekf_cli.enhancing.file_options import FileOptions
 from neuroekf_cli.enhancing.passes import Fraction
-from neuroekf_cli.enhancing.treatment import Treatment
 from neuroekf_cli.errors import (
     NeuroEKFError,
     SettingError,
@@ -37,7 +37,7 @@ class _Cancelled(BaseException):
 
 
 def _run(
-    route: Route, treatment: Treatment, jobs: int, progress: Callable[[float], object] | None
+    route: Route, file_options: FileOptions, jobs: int, progress: Callable[[float], object] | None
 ) -> tuple[dict[str, Any], list[str]]:
     """The record, and the warnings that were given."""
     notes, tell = list[str](), current_listener()
@@ -54,7 +54,7 @@ def _run(
             raise _Cancelled(error) from None
 
     with warnings_to(note):
-        done = enhance_recording(route, treatment, jobs, Fraction(advance))
+        done = enhance_recording(route, file_options, jobs, Fraction(advance))
     return {"input": str(route.input), "output": str(route.output), **done}, notes
 
 
@@ -95,7 +95,7 @@ def enhance_file(
         raise SettingError(f"jobs must be from 1 to {limits.MAX_JOBS}.")
     if output is None and any(map(is_open_file, given := list(given))):
         raise SettingError("an open file has no folder to write beside. Give an output.")
-    chosen = checked_request(has_noise=noise is not None, **options)
+    chosen = checked_options(has_noise=noise is not None, **options)
     noise_file = Path(noise) if isinstance(noise, str | os.PathLike) else None
     model_file = Path(chosen.own_model.name) if chosen.own_model else None
     removed, plot, report = (
@@ -119,7 +119,7 @@ def enhance_file(
             route = plan.plan_tracks(sources, [], place, kind, mark, pcm, chosen.mixdown)
             inputs, outputs = [*sources, noise_file, model_file], [*route.outputs, removed, plot]
             atomic.check_outputs(outputs, inputs, overwrite)
-            treatment = Treatment.checked(
+            file_options = FileOptions.checked(
                 chosen,
                 route.input,
                 noise=Path(noise) if isinstance(noise, str | os.PathLike) else noise,
@@ -133,7 +133,7 @@ def enhance_file(
                 track=track,
             )
             with companions.reserved(report, inputs, overwrite, outputs):
-                record, notes = _run(route, treatment, int(jobs), progress)
+                record, notes = _run(route, file_options, int(jobs), progress)
                 record = files.renamed(record)
                 if report:
                     outcome = {"status": "ok", "error": None, "warnings": files.renamed(notes)}

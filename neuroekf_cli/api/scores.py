@@ -28,13 +28,13 @@ def evaluate(
     A score is None where it is undefined, and the dictionary's `reasons` attribute says why.
     """
     from neuroekf_cli.evaluating.meters import scores_of
-    from neuroekf_cli.scoring.alignment import Recording
+    from neuroekf_cli.scoring.alignment import Replayable
 
-    result = Recording.of(as_frames(enhanced, "enhanced"), as_rate(rate))
+    result = Replayable.of(as_frames(enhanced, "enhanced"), as_rate(rate))
     reference, before = (
         None
         if array is None or not np.size(array)
-        else Recording.of(as_frames(array, name, result.channels), result.rate)
+        else Replayable.of(as_frames(array, name, result.channels), result.rate)
         for array, name in ((clean, "clean"), (noisy, "noisy"))
     )
     return scores_of(reference, result, before, dnsmos)

@@ -23,14 +23,23 @@ from neuroekf_cli.stages.registry import (
 
 if TYPE_CHECKING:
     from neuroekf_cli.batch.plan import Route
-    from neuroekf_cli.enhancing.treatment import Treatment
+    from neuroekf_cli.enhancing.file_options import FileOptions
 
 _RATE = click.IntRange(limits.MIN_RATE, limits.MAX_RATE)
-_OF_THE_REQUEST = (
+_OF_THE_SOUND = (
     *("settings", "max_reduction", "lag", "noise_var", "separate_channels"),
     *("music", "spare", "isolate", "preset", "mono", "mixdown", "debleed", "align"),
 )
-_OF_THE_JOB = ("preview", "removed", "plot", "report", "subtype", "output_rate", "bitrate", "track")
+_OF_THE_FILES = (
+    "preview",
+    "removed",
+    "plot",
+    "report",
+    "subtype",
+    "output_rate",
+    "bitrate",
+    "track",
+)
 _OF_THE_BATCH = ("jobs", "scheduler", "overwrite", "skip_existing", "update", "log")
 
 
@@ -73,13 +82,13 @@ def _step_flags(function: Any) -> Any:
     return function
 
 
-def _treatment(routes: list[Route], given: dict[str, Any]) -> Treatment:
-    from neuroekf_cli.enhancing.treatment import Treatment
+def _file_options(routes: list[Route], given: dict[str, Any]) -> FileOptions:
+    from neuroekf_cli.enhancing.file_options import FileOptions
     from neuroekf_cli.io import model_file
     from neuroekf_cli.io.audio import pcm
     from neuroekf_cli.io.audio.formats import PIPE
     from neuroekf_cli.io.audio.reader import RawFormat
-    from neuroekf_cli.stages.request import Request
+    from neuroekf_cli.stages.options import Options
 
     noise, extras = given["noise"], given["removed"] or given["plot"]
     span = options.parse_span(noise) if noise and not Path(noise).exists() else None
@@ -96,20 +105,20 @@ def _treatment(routes: list[Route], given: dict[str, Any]) -> Treatment:
     raw = given["raw"] and RawFormat(
         pcm.RAW_SUBTYPES[given["raw"]], given["rate"], given["channels"] or 1
     )
-    asked: dict[str, Any] = {key: given[key] for key in _OF_THE_REQUEST}
+    asked: dict[str, Any] = {key: given[key] for key in _OF_THE_SOUND}
     asked |= {name: False if given.get(f"no_{name}") else given[name] for name in STEPS}
-    request = Request.checked(
+    checked = Options.checked(
         given["method"],
         model_file.load(given["model"]) if given["model"] else None,
         has_noise=bool(noise),
         **asked,
     )
-    return Treatment.checked(
-        request,
+    return FileOptions.checked(
+        checked,
         routes[0].input,
         noise=span or (Path(noise) if noise else None),
         raw=raw,
-        **{key: given[key] for key in _OF_THE_JOB},
+        **{key: given[key] for key in _OF_THE_FILES},
     )
 
 
@@ -274,21 +283,21 @@ def command(
         routes = [plan.plan_tracks(*names, mixed=given["mixdown"])]
     else:
         routes = plan.plan(*names)
-    treatment = _treatment(routes, given)
+    file_options = _file_options(routes, given)
     protected = (
         given["model"],
         given["files_from"],
-        Path(given["noise"]) if treatment.request.noise else None,
+        Path(given["noise"]) if file_options.sound.noise else None,
     )
     how = {key: given[key] for key in _OF_THE_BATCH}
     records = batch.run(
-        routes, treatment, batch.BatchPolicy(**how, protected=protected, show=not quiet)
+        routes, file_options, batch.BatchPolicy(**how, protected=protected, show=not quiet)
     )
     counts = Counter(record["status"] for record in records)
     for record in records:
         if record["error"]:
             output.say(f"Error: {record['error']}")
-    result: dict[str, Any] = treatment.request.describe() | {
+    result: dict[str, Any] = file_options.sound.describe() | {
         "files": records,
         **{k: counts[k] for k in ("ok", "skipped", "failed")},
     }
@@ -297,8 +306,8 @@ def command(
     }
     result["settings"] |= {
         "format": given["kind"],
-        "bitrate": treatment.bitrate,
-        "track": treatment.tracks,
+        "bitrate": file_options.bitrate,
+        "track": file_options.tracks,
     }
     output.finish(
         result, summary(records, counts), as_json, quiet, piped=str(routes[0].output) == "-"

@@ -8,6 +8,7 @@ import click
 
 from neuroekf_cli import limits
 from neuroekf_cli.cli import options, output
+from neuroekf_cli.review.sentences import counted
 
 _DIGITS = {"bandwidth": 0, "clipped_share": 5, "rate": 0, "channels": 0}  # The others get three.
 
@@ -35,7 +36,7 @@ def _absences(files: list[dict[str, Any]], keys: list[str]) -> list[str]:
         most = max(counts.values())
         some = ""
         if most < len(files):
-            some = f" for {output.counted(most, 'file')}, left out of the mean"
+            some = f" for {counted(most, 'file')}, left out of the mean"
         lines.append(f"No {', '.join(counts)}{some}: {reason}")
     return lines
 
@@ -63,7 +64,7 @@ def _lines(result: dict[str, Any]) -> list[str]:
         causes = [f"{count} missed {rule}" for rule, count in missed.items()]
         if failed := sum(bool(file["error"]) for file in files):
             causes.append(f"{failed} could not be read")
-        kept = f"Kept {result['kept']} of {output.counted(len(files), 'file')}"
+        kept = f"Kept {result['kept']} of {counted(len(files), 'file')}"
         lines.append(f"{kept}: {', '.join(causes)}." if causes else f"{kept}.")
     return lines
 
@@ -133,7 +134,7 @@ def command(
       neuroekf evaluate --enhanced archive/ --keep 'dnsmos_ovrl>=3' --list good.txt
     """
     from neuroekf_cli.evaluating.evaluate_files import Outputs, evaluate_files
-    from neuroekf_cli.io.series import Source
+    from neuroekf_cli.io.series import Selection
 
     if "-" in (clean, enhanced, noisy):
         raise click.UsageError(
@@ -143,9 +144,9 @@ def command(
     if piped > 1 or "-" in (str(report), str(plot)):
         raise click.UsageError("Standard output takes --list or --csv. Name files for the rest.")
     result = evaluate_files(
-        Source.named(enhanced, columns, decimal),
-        Source.named(clean, columns, decimal) if clean else None,
-        Source.named(noisy, columns, decimal) if noisy else None,
+        Selection.named(enhanced, columns, decimal),
+        Selection.named(clean, columns, decimal) if clean else None,
+        Selection.named(noisy, columns, decimal) if noisy else None,
         Outputs(report, plot, listing, table),
         require=require,
         keep=keep,

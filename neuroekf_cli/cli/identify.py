@@ -170,9 +170,9 @@ def command(
       neuroekf identify plant.csv --column y --input u --structure armax --order 2
     """
     choice = ModelChoice(**settings)
-    from neuroekf_cli.io.series import Source
+    from neuroekf_cli.io.series import Selection
     from neuroekf_cli.textbook.identification.files import identify
 
-    sources = [Source.named(name, columns, decimal) for name in inputs]
+    sources = [Selection.named(name, columns, decimal) for name in inputs]
     report = identify(sources, input_names, choice, out, plot, overwrite, show=not quiet)
     output.finish(report, _lines(report), as_json, quiet)

@@ -6,13 +6,14 @@ from typing import Any
 import click
 
 from neuroekf_cli.cli import options, output
+from neuroekf_cli.review.sentences import counted
 
 
 def _lines(result: dict[str, Any], gate: float | None) -> list[str]:
-    steps = output.counted(result["steps"], "step")
-    states = output.counted(result["states"], "state")
-    missing = output.counted(result["missing"], "missing value")
-    gated = f", {output.counted(result['gated'], 'row')} gated" if gate else ""
+    steps = counted(result["steps"], "step")
+    states = counted(result["states"], "state")
+    missing = counted(result["missing"], "missing value")
+    gated = f", {counted(result['gated'], 'row')} gated" if gate else ""
     verdict = {True: "white", False: "not white", None: "too few to test"}
     lines = [
         f"{result['output']}: {steps} of {states}, {missing} bridged{gated}",
@@ -115,17 +116,17 @@ def command(
         raise click.UsageError("--no-angle cannot go with --angle.")
     if no_angle:
         settings["angle"] = False
-    from neuroekf_cli.io.series import Source
+    from neuroekf_cli.io.series import Selection
     from neuroekf_cli.textbook.kalman import files
-    from neuroekf_cli.textbook.kalman.measurements import Clock
+    from neuroekf_cli.textbook.kalman.measurements import TimeColumn
     from neuroekf_cli.textbook.kalman.tracking import TrackerSettings
 
-    request = files.TrackingProblem(
-        Source.named(measurements, columns, decimal),
+    problem = files.TrackingProblem(
+        Selection.named(measurements, columns, decimal),
         model,
-        Source.named(control, (), decimal) if control else None,
-        Clock(time, time_format, no_time),
+        Selection.named(control, (), decimal) if control else None,
+        TimeColumn(time, time_format, no_time),
         TrackerSettings(**settings),
     )
-    result = files.run(request, out, plot, overwrite, show=not quiet)
+    result = files.run(problem, out, plot, overwrite, show=not quiet)
     output.finish(result, _lines(result, settings["gate"]), as_json, quiet, piped=str(out) == "-")

@@ -77,15 +77,15 @@ def command(
       neuroekf lms microphone.wav --reference loudspeaker.wav -o clean.wav
       neuroekf lms d.txt --reference x.txt -o e.txt --algorithm lms --taps 501 --step 1e-3
     """
-    from neuroekf_cli.io.series import Source
+    from neuroekf_cli.io.series import Selection
     from neuroekf_cli.stages.repair.dehum.cancellers import cancellers_for
     from neuroekf_cli.textbook.adaptive import lms_files
     from neuroekf_cli.textbook.adaptive.canceller import CancellerSettings
 
     settings = CancellerSettings.chosen(algorithm, **given)
     sources = (
-        Source.named(primary, columns, decimal),
-        Source.named(reference, (), decimal) if reference else None,
+        Selection.named(primary, columns, decimal),
+        Selection.named(reference, (), decimal) if reference else None,
     )
     outputs = lms_files.Outputs(out, removed, save_taps, plot)
     cancellers = partial(cancellers_for, settings)

@@ -41,16 +41,16 @@ def command(
     """
     from neuroekf_cli.enhancing import microphone
     from neuroekf_cli.io import model_file
-    from neuroekf_cli.stages.request import Request
+    from neuroekf_cli.stages.options import Options
 
     if remove:
         microphone.remove_devices()
         return
-    request = Request.checked(
+    checked = Options.checked(
         method or LIVE_METHOD,
         model_file.load(model) if model else None,
         max_reduction=max_reduction,
         isolate=isolate,
     )
     ready = f'Choose the microphone "{microphone.NAME}" in your call. Ctrl-C removes it.'
-    microphone.serve(request, source, lambda: click.echo(ready))
+    microphone.serve(checked, source, lambda: click.echo(ready))

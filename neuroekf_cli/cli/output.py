@@ -28,10 +28,6 @@ def say(message: str) -> None:
         click.echo(printable(message), err=True)
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
 def cell(value: Any) -> str:
     if value is None:
         return "-"

@@ -8,6 +8,7 @@ import click
 from neuroekf_cli import limits
 from neuroekf_cli.cli import options, output
 from neuroekf_cli.cli.options import PATH
+from neuroekf_cli.review.sentences import counted
 
 
 @click.command("train", short_help="Adapt the default model to your noise, or train one.")
@@ -118,5 +119,5 @@ def command(
             output.say(", ".join(f"{key} {output.cell(value)}" for key, value in scores.items()))
 
     result = train(Recipe(**recipe), out, plot, overwrite, not quiet, report)
-    steps = output.counted(result["steps"], "step")
+    steps = counted(result["steps"], "step")
     output.finish(result, [f"The model is in {out}, after {steps}."], as_json, quiet)

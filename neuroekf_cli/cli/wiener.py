@@ -81,16 +81,16 @@ def command(
     files = {kind: name for kind in ("rsx", "clean", "noise") if (name := given.pop(kind))}
     if len(files) > 1:
         raise click.UsageError("Give only one of --rsx, --clean and --noise.")
-    from neuroekf_cli.io.series import Source
+    from neuroekf_cli.io.series import Selection
     from neuroekf_cli.textbook.adaptive import wiener_files
     from neuroekf_cli.textbook.adaptive.wiener_hopf import Solver
 
     kind = next(iter(files), "blind")
-    companion = Source.named(files[kind], (), decimal) if files else None
-    request = wiener_files.WienerProblem(
-        Source.named(signal, columns, decimal), kind, companion, taps, Solver(**given)
+    companion = Selection.named(files[kind], (), decimal) if files else None
+    problem = wiener_files.WienerProblem(
+        Selection.named(signal, columns, decimal), kind, companion, taps, Solver(**given)
     )
-    result = wiener_files.run(request, out, save_taps, plot, overwrite)
+    result = wiener_files.run(problem, out, save_taps, plot, overwrite)
     line = f"{out}: {result['taps']} taps by the {result['solver']} solver"
     line += "" if result["iterations"] is None else f", in {result['iterations']} iterations"
     line += "" if result["snr_gain"] is None else f"; SNR gain {result['snr_gain']:.2f} dB"

@@ -7,19 +7,19 @@ from typing import Any
 from neuroekf_cli.errors import warn
 from neuroekf_cli.scoring.moments import MOST_MOMENTS, Moment, MomentFinder, lost_voice_warning
 from neuroekf_cli.stages.events import Cleaned, Events
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.recording import Recording
-from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.runner import Pipeline
 
 
 class Account:
     def __init__(
-        self, request: Request, recording: Recording, pipeline: Pipeline, events: Events
+        self, options: Options, recording: Recording, pipeline: Pipeline, events: Events
     ) -> None:
-        self._request, self._recording, self._pipeline = request, recording, pipeline
+        self._options, self._recording, self._pipeline = options, recording, pipeline
         self._rate, self._frames = recording.format.rate, 0
         self._finders = [
-            MomentFinder(self._rate, track.scene if track.analysed else None, bool(request.drying))
+            MomentFinder(self._rate, track.scene if track.analysed else None, bool(options.drying))
             for track in pipeline.tracks
         ]
         self.moments: list[Moment] = []  # In the input's time, once there is a record.
@@ -40,11 +40,11 @@ class Account:
 
     def _spared_seconds(self) -> float:
         done, end, seconds = (
-            self._request.start,
-            self._request.start + self._frames / self._rate,
+            self._options.start,
+            self._options.start + self._frames / self._rate,
             0.0,
         )
-        for first, last in sorted(self._request.spare):
+        for first, last in sorted(self._options.spare):
             seconds += max(0, min(last, end) - max(first, done))
             done = max(done, last)
         return round(seconds, 3)
@@ -65,7 +65,7 @@ class Account:
         """Once the run has ended. It warns if a voice may have been lost."""
         pipeline, seconds = self._pipeline, self._frames / self._rate
         found = [
-            moment for finder in self._finders for moment in finder.moments(self._request.start)
+            moment for finder in self._finders for moment in finder.moments(self._options.start)
         ]
         found.sort(key=lambda moment: (not moment["voice_like"], -moment["removed_db"]))
         self.moments = sorted(found[:MOST_MOMENTS], key=lambda moment: -moment["removed_db"])

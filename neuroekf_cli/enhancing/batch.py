@@ -16,7 +16,7 @@ from neuroekf_cli.batch import executors, plan, progress
 from neuroekf_cli.batch.plan import Route
 from neuroekf_cli.enhancing import passes
 from neuroekf_cli.enhancing.enhance import enhance_recording
-from neuroekf_cli.enhancing.treatment import Treatment
+from neuroekf_cli.enhancing.file_options import FileOptions
 from neuroekf_cli.errors import (
     NeuroEKFError,
     SettingError,
@@ -56,7 +56,11 @@ def _record(route: Route, status: str, error: str | None = None) -> Record:
 
 
 def attempt(
-    route: Route, treatment: Treatment, threads: int = 1, show: bool = False, alone: bool = False
+    route: Route,
+    file_options: FileOptions,
+    threads: int = 1,
+    show: bool = False,
+    alone: bool = False,
 ) -> Record:
     """Runs in a worker. A file that is `alone` warns at once, and a bug keeps its traceback."""
     record = _record(route, "ok")
@@ -74,7 +78,7 @@ def attempt(
 
     try:
         with warnings_to(note), passes.PassBars(show) as bars:
-            record |= enhance_recording(route, treatment, threads, bars)
+            record |= enhance_recording(route, file_options, threads, bars)
     except NeuroEKFError as error:
         if isinstance(error, SettingError) and alone:
             raise
@@ -93,7 +97,7 @@ def attempt(
 def _drain(
     executor: Executor,
     queue: deque[Route],
-    treatment: Treatment,
+    file_options: FileOptions,
     width: int,
     threads: int,
     lost: list[Route],
@@ -108,7 +112,7 @@ def _drain(
         while queue and not lost and len(running) < width:
             route = queue.popleft()
             try:
-                running[executor.submit(attempt, route, treatment, threads)] = route
+                running[executor.submit(attempt, route, file_options, threads)] = route
             except BrokenExecutor:
                 lost.append(route)
             except Exception:
@@ -130,16 +134,16 @@ def _drain(
                 )
 
 
-def _locally(routes: Sequence[Route], treatment: Treatment, jobs: int) -> Iterator[Record]:
+def _locally(routes: Sequence[Route], file_options: FileOptions, jobs: int) -> Iterator[Record]:
     queue, count = deque(routes), min(jobs, len(routes))
     while queue:
         lost: list[Route] = []
         with executors.processes(count) as pool:
-            yield from _drain(pool, queue, treatment, 3 * count, jobs // count, lost)
+            yield from _drain(pool, queue, file_options, 3 * count, jobs // count, lost)
         for route in lost:  # One at a time, to tell the file that kills from its bystanders.
             again: list[Route] = []
             with executors.processes(1) as pool:
-                yield from _drain(pool, deque([route]), treatment, 1, 1, again)
+                yield from _drain(pool, deque([route]), file_options, 1, 1, again)
             if again:
                 yield _record(
                     route, "failed", f"{route.input}: it crashes its worker. Convert it to WAV."
@@ -152,20 +156,22 @@ def _is_little(routes: Sequence[Route]) -> bool:
 
 
 def _execute(
-    routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy, alone: bool
+    routes: Sequence[Route], file_options: FileOptions, batch: BatchPolicy, alone: bool
 ) -> Iterator[Record]:
     jobs = batch.jobs or executors.usable_cores()
     if batch.scheduler and routes:
         absolute = deque(route.absolute() for route in routes)
-        treatment = replace(treatment, report=treatment.report and treatment.report.absolute())
+        file_options = replace(
+            file_options, report=file_options.report and file_options.report.absolute()
+        )
         with executors.cluster(batch.scheduler) as (executor, watch):
-            yield from _drain(executor, absolute, treatment, _CLUSTER_QUEUE, 1, [], watch)
+            yield from _drain(executor, absolute, file_options, _CLUSTER_QUEUE, 1, [], watch)
     elif jobs == 1 or len(routes) < 2 or (batch.jobs is None and _is_little(routes)):
         for route in routes:
             live = route.input == PIPE and not batch.jobs  # Each further thread adds delay.
-            yield attempt(route, treatment, 1 if live else jobs, batch.show and alone, alone)
+            yield attempt(route, file_options, 1 if live else jobs, batch.show and alone, alone)
     else:
-        yield from _locally(routes, treatment, jobs)
+        yield from _locally(routes, file_options, jobs)
 
 
 def _is_done(route: Route, batch: BatchPolicy) -> bool:
@@ -187,11 +193,11 @@ def _without_what_exists(route: Route) -> Route:
 
 
 def _screen(
-    routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy
+    routes: Sequence[Route], file_options: FileOptions, batch: BatchPolicy
 ) -> tuple[list[Route], list[Record]]:
     """The routes to run, and the records of those that must not."""
     inputs = [*(part.input for route in routes for part in route.parts), *batch.protected]
-    extras = [treatment.plot, treatment.removed and treatment.removed.output]
+    extras = [file_options.plot, file_options.removed and file_options.removed.output]
     outputs = [output for route in routes for output in route.outputs]
     destinations = atomic.Destinations(inputs)
     if len(routes) == 1 or all(map(destinations.is_input, outputs)):  # The command is at fault.
@@ -237,15 +243,21 @@ def _public(record: Record) -> Record:
     return {key: value for key, value in record.items() if key != "review"}
 
 
-def run(routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy) -> list[Record]:
+def run(routes: Sequence[Route], file_options: FileOptions, batch: BatchPolicy) -> list[Record]:
     """A record for each route, in the order of the inputs' names."""
-    ready, settled = _screen(routes, treatment, batch)
+    ready, settled = _screen(routes, file_options, batch)
     records = []
     with ExitStack() as stack:
         inputs = [*(part.input for route in routes for part in route.parts), *batch.protected]
-        outputs = [batch.log, treatment.plot, treatment.removed and treatment.removed.output]
+        outputs = [
+            batch.log,
+            file_options.plot,
+            file_options.removed and file_options.removed.output,
+        ]
         outputs += [path for route in routes for path in route.outputs]
-        stack.enter_context(companions.reserved(treatment.report, inputs, batch.overwrite, outputs))
+        stack.enter_context(
+            companions.reserved(file_options.report, inputs, batch.overwrite, outputs)
+        )
         log = _open_log(stack, batch.log) if batch.log else lambda _: None
         advance = stack.enter_context(
             progress.bar(len(routes), "file", batch.show and len(routes) > 1)
@@ -254,7 +266,7 @@ def run(routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy) -> li
             atomic.remove_leftovers, [path for route in routes for path in route.outputs]
         )
         alone = len(routes) == 1 and not batch.scheduler
-        results: Any = _execute(ready, treatment, batch, alone)
+        results: Any = _execute(ready, file_options, batch, alone)
         for source in (settled, stack.enter_context(closing(results))):
             for record in source:
                 log(_public(record))
@@ -263,6 +275,6 @@ def run(routes: Sequence[Route], treatment: Treatment, batch: BatchPolicy) -> li
                 records.append(record)
                 advance(1)
         records.sort(key=lambda record: record["input"])
-        if treatment.report and any(record["status"] == "ok" for record in records):
-            enhanced.write(treatment.report, records)
+        if file_options.report and any(record["status"] == "ok" for record in records):
+            enhanced.write(file_options.report, records)
     return list(map(_public, records))

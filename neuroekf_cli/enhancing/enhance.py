@@ -15,6 +15,7 @@ from neuroekf_cli.batch.plan import Route
 from neuroekf_cli.dsp.blocks import between
 from neuroekf_cli.dsp.overview import Overview
 from neuroekf_cli.enhancing.account import Account
+from neuroekf_cli.enhancing.file_options import FileOptions, noise_stretch
 from neuroekf_cli.enhancing.outputs import (
     Output,
     encoding_for,
@@ -23,7 +24,6 @@ from neuroekf_cli.enhancing.outputs import (
     with_channels,
 )
 from neuroekf_cli.enhancing.sources import Input, is_stream, open_inputs
-from neuroekf_cli.enhancing.treatment import Treatment, noise_stretch
 from neuroekf_cli.errors import about, flag, warn, warnings_to
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.audio import pcm
@@ -34,10 +34,10 @@ from neuroekf_cli.review.recorder import Recorder
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.events import FINISHED, Cleaned, Events, Produced, Progress
 from neuroekf_cli.stages.noise_sample import measure_noise
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Destination
 from neuroekf_cli.stages.recording import Recording
 from neuroekf_cli.stages.registry import PROMPT_MS, STEPS
-from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.runner import Pipeline, recording_of
 from neuroekf_cli.stages.warm_up import warm_up
 
@@ -62,10 +62,10 @@ def _destination(outputs: Sequence[Output], piped: bool, folder: Path | None) ->
     )
 
 
-def _announce_delays(request: Request, chain: Chain) -> None:
+def _announce_delays(options: Options, chain: Chain) -> None:
     if storing := [name for name, stage in chain.stages.items() if stage.measures]:
         warn(f"{flag(storing[-1])} measures first, so the audio is stored until the pipe ends.")
-    elif not request.denoises or request.method.delay_ms < PROMPT_MS:
+    elif not options.denoises or options.method.delay_ms < PROMPT_MS:
         for name, seconds in chain.delays("", chain.takes.rate).items():
             if seconds:
                 cause = flag(name) if name in STEPS else f"the {name}"
@@ -73,31 +73,31 @@ def _announce_delays(request: Request, chain: Chain) -> None:
 
 
 def _prepare_for_a_pipe(
-    request: Request, recording: Recording, destination: Destination, chain: Chain
+    options: Options, recording: Recording, destination: Destination, chain: Chain
 ) -> None:
-    _announce_delays(request, chain)
-    whole, unstored = replace(request, spare=(), preview=None), replace(destination, coded=None)
-    warm_up(Pipeline(whole, recording, replace(unstored, folder=None)).chain, request)
+    _announce_delays(options, chain)
+    whole, unstored = replace(options, spare=(), preview=None), replace(destination, coded=None)
+    warm_up(Pipeline(whole, recording, replace(unstored, folder=None)).chain, options)
 
 
 def _recording(
-    route: Route, treatment: Treatment, inputs: Sequence[Input], events: Events
+    route: Route, file_options: FileOptions, inputs: Sequence[Input], events: Events
 ) -> Recording:
-    if treatment.request.mixdown:  # An output that cannot be is refused before the long wait.
+    if file_options.sound.mixdown:  # An output that cannot be is refused before the long wait.
         with warnings_to(lambda _: None):
             rate = max(info.rate for _, info in inputs)
-            encoding_for(route, treatment, of_the_mix(inputs, 1), rate)
+            encoding_for(route, file_options, of_the_mix(inputs, 1), rate)
     sources = [source for source, _ in inputs]
-    return recording_of(treatment.request, sources, _storage(route.output), events)
+    return recording_of(file_options.sound, sources, _storage(route.output), events)
 
 
 def _write_removed(
-    stack: ExitStack, route: Route, treatment: Treatment, info: AudioInfo, events: Events
+    stack: ExitStack, route: Route, file_options: FileOptions, info: AudioInfo, events: Events
 ) -> None:
     with about(route.output):
-        subtype = treatment.subtype_of(route)
-        encoding = choose_encoding(info, route.kind, subtype, treatment.output_rate, None)
-    start = round(treatment.request.start * info.rate) if treatment.request.preview else None
+        subtype = file_options.subtype_of(route)
+        encoding = choose_encoding(info, route.kind, subtype, file_options.output_rate, None)
+    start = round(file_options.sound.start * info.rate) if file_options.sound.preview else None
     write = stack.enter_context(create_audio(route.output, info, encoding, start))
     events.subscribe(Cleaned, lambda event: write(event.before - event.after))
 
@@ -121,40 +121,40 @@ def _record_original(recorder: Recorder, recording: Recording, start: float, fra
 
 def enhance_recording(
     route: Route,
-    treatment: Treatment,
+    file_options: FileOptions,
     threads: int = 1,
     progress: Callable[[Progress], object] | None = None,
 ) -> dict[str, Any]:
     """Its JSON record. If anything raises an error, as `progress` may, no output appears."""
-    began, request, folder = time.perf_counter(), treatment.request, _storage(route.output)
+    began, options, folder = time.perf_counter(), file_options.sound, _storage(route.output)
     with ExitStack() as stack:
-        inputs = open_inputs(stack, route, treatment, folder)
+        inputs = open_inputs(stack, route, file_options, folder)
         name = inputs[0].source.name
         events = Events(max((info.frames or 0) / info.rate for _, info in inputs) or None)
         if progress:
             events.subscribe(Progress, progress)
-        recording = _recording(route, treatment, inputs, events)
-        rate, outputs = recording.format.rate, outputs_for(route, treatment, inputs, recording)
+        recording = _recording(route, file_options, inputs, events)
+        rate, outputs = recording.format.rate, outputs_for(route, file_options, inputs, recording)
         piped = is_stream(route.input) and not recording.has_tracks
         destination = _destination(outputs, piped, folder)
         with about(name):
-            if span := treatment.noise_span:
+            if span := file_options.noise_span:
                 noise = measure_noise(noise_stretch(recording.blocks(), rate, span), rate)
-                request = replace(request, noise=noise)
-            pipeline = Pipeline(request, recording, destination, events, threads)
+                options = replace(options, noise=noise)
+            pipeline = Pipeline(options, recording, destination, events, threads)
             if piped:
-                _prepare_for_a_pipe(request, recording, destination, pipeline.chain)
-        account = Account(request, recording, pipeline, events)
+                _prepare_for_a_pipe(options, recording, destination, pipeline.chain)
+        account = Account(options, recording, pipeline, events)
         for output in outputs:
             output.open(stack, pipeline.output.rate, pipeline.relevels)
-        if treatment.removed:
+        if file_options.removed:
             info = with_channels(inputs[0].info, pipeline.tracks[0].cleaned_format.channels)
-            _write_removed(stack, treatment.removed, treatment, info, events)
-        draw = _plot(treatment.plot, name, pipeline, events) if treatment.plot else None
+            _write_removed(stack, file_options.removed, file_options, info, events)
+        draw = _plot(file_options.plot, name, pipeline, events) if file_options.plot else None
         recorder = None
-        if treatment.report:
+        if file_options.report:
             recorder = Recorder(
-                treatment.report, route.number, rate, pipeline.output.rate, request.start
+                file_options.report, route.number, rate, pipeline.output.rate, options.start
             )
             recorder.follow(events, with_removed=not recording.has_tracks)
 
@@ -166,7 +166,7 @@ def enhance_recording(
             output.finish(pipeline.time_map)
         record = account.record()
         if recorder and recording.has_tracks:
-            _record_original(recorder, recording, request.start, record["frames"])
+            _record_original(recorder, recording, options.start, record["frames"])
         if draw:
             draw()
         if recorder:

@@ -21,9 +21,9 @@ import numpy as np
 from neuroekf_cli.errors import NeuroEKFError, SettingError
 from neuroekf_cli.io.audio import pcm
 from neuroekf_cli.stages.chain import Chain
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.registry import LIVE_METHOD, PROMPT_MS
-from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.runner import live_chain
 
 RATE, NAME, _SINK = 48000, "neuroekf", "neuroekf_feed"
@@ -158,14 +158,14 @@ def _relay(
             played.write(ready[at : at + _WHOLE_BYTES])  # A full pipe takes nothing.
 
 
-def serve(request: Request, source: str | None, announce: Callable[[], object]) -> None:
+def serve(options: Options, source: str | None, announce: Callable[[], object]) -> None:
     """Until it is interrupted. `announce` is called once a call can choose the microphone."""
-    if request.method.delay_ms >= PROMPT_MS:
+    if options.method.delay_ms >= PROMPT_MS:
         raise SettingError(
-            f"{request.method.name} looks too far ahead for a call. Use a model for {LIVE_METHOD}."
+            f"{options.method.name} looks too far ahead for a call. Use a model for {LIVE_METHOD}."
         )
     source = _real_microphone(source)
-    chain = live_chain(request, Format(RATE, 1))
+    chain = live_chain(options, Format(RATE, 1))
     gc.freeze()
     with suppress(KeyboardInterrupt), _devices(), ExitStack() as stack:
         events = _start(stack, ["pactl", "subscribe"])

@@ -12,8 +12,8 @@ import numpy as np
 from neuroekf_cli.batch.plan import Route
 from neuroekf_cli.dsp.resample import Resampler
 from neuroekf_cli.dsp.time_map import Span, TimeMap
+from neuroekf_cli.enhancing.file_options import FileOptions
 from neuroekf_cli.enhancing.sources import Input
-from neuroekf_cli.enhancing.treatment import Treatment
 from neuroekf_cli.errors import NeuroEKFError, about, flag
 from neuroekf_cli.io.audio.formats import VIDEO, AudioInfo, Encoding, choose_encoding
 from neuroekf_cli.io.audio.writer import create_audio
@@ -44,11 +44,11 @@ def of_the_mix(inputs: Sequence[Input], channels: int) -> AudioInfo:
     )
 
 
-def encoding_for(route: Route, treatment: Treatment, info: AudioInfo, rate: int) -> Encoding:
-    subtype, rate = treatment.subtype_of(route), treatment.output_rate or rate
+def encoding_for(route: Route, file_options: FileOptions, info: AudioInfo, rate: int) -> Encoding:
+    subtype, rate = file_options.subtype_of(route), file_options.output_rate or rate
     with about(route.output):
-        encoding = choose_encoding(info, route.kind, subtype, rate, treatment.bitrate)
-        cutting = [step for step in treatment.request.among(STEPS) if step.cuts]
+        encoding = choose_encoding(info, route.kind, subtype, rate, file_options.bitrate)
+        cutting = [step for step in file_options.sound.among(STEPS) if step.cuts]
         if cutting and info.has_video and encoding.container in VIDEO:
             raise NeuroEKFError(
                 f"{flag(cutting[0].name)} would put its sound out of step with its picture. "
@@ -61,23 +61,23 @@ class Output:
     """`info` is that of the input whose tags and marks it gets, and `place` is where that lies."""
 
     def __init__(
-        self, route: Route, treatment: Treatment, info: AudioInfo, place: Place, rate: int
+        self, route: Route, file_options: FileOptions, info: AudioInfo, place: Place, rate: int
     ) -> None:
         self.route, self.info, self._place = route, info, place
-        self.encoding = encoding_for(route, treatment, info, rate)
-        self._request = treatment.request
+        self.encoding = encoding_for(route, file_options, info, rate)
+        self._options = file_options.sound
         self._cuts: list[Span] = []  # Known once all is written.
         self._frames_left = sys.maxsize
         if place.end is not None:
             self.info = replace(info, frames=round(place.end * info.rate))
-            if not self._request.mixdown:  # A track ends where its input did.
-                seconds = place.end - self._request.start
+            if not self._options.mixdown:  # A track ends where its input did.
+                seconds = place.end - self._options.start
                 self._frames_left = max(1, round(seconds * self.encoding.rate))
 
     def open(self, stack: ExitStack, rate: int, relevelled: bool) -> None:
         """`rate` is that of the pipeline's blocks."""
         self._resampler = Resampler(rate, self.encoding.rate, self.info.channels)
-        first = round(self._request.start * self.info.rate) if self._request.preview else None
+        first = round(self._options.start * self.info.rate) if self._options.preview else None
         edits = (first, relevelled, True, self._cuts, self._place.start)
         self._sink = stack.enter_context(
             create_audio(self.route.output, self.info, self.encoding, *edits)
@@ -97,18 +97,20 @@ class Output:
 
 
 def outputs_for(
-    route: Route, treatment: Treatment, inputs: Sequence[Input], recording: Recording
+    route: Route, file_options: FileOptions, inputs: Sequence[Input], recording: Recording
 ) -> list[Output]:
-    request = treatment.request
-    if request.mixdown:
+    options = file_options.sound
+    if options.mixdown:
         width = max(columns.stop - columns.start for columns in recording.columns)
         end = max(recording.place_of(source).end or 0 for source, _ in inputs)
         place = Place(slice(None), recording.place_of(inputs[0].source).start, end)
-        return [Output(route, treatment, of_the_mix(inputs, width), place, recording.format.rate)]
+        return [
+            Output(route, file_options, of_the_mix(inputs, width), place, recording.format.rate)
+        ]
     outputs = []
     for part, (source, info) in zip(route.parts, inputs, strict=True):
         if not part.exists:
             place = recording.place_of(source)
             info = with_channels(info, place.columns.stop - place.columns.start)
-            outputs.append(Output(part, treatment, info, place, info.rate))
+            outputs.append(Output(part, file_options, info, place, info.rate))
     return outputs

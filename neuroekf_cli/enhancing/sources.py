@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroekf_cli.batch.plan import Route
-from neuroekf_cli.enhancing.treatment import Treatment
+from neuroekf_cli.enhancing.file_options import FileOptions
 from neuroekf_cli.errors import warn, warnings_to
 from neuroekf_cli.io.audio.formats import PIPE, AudioInfo
 from neuroekf_cli.io.audio.reader import AudioReader, open_audio
@@ -75,30 +75,36 @@ class _Reread:
 
 
 def _opened(
-    stack: ExitStack, path: Path, tracks: Sequence[int], treatment: Treatment, folder: Path | None
+    stack: ExitStack,
+    path: Path,
+    tracks: Sequence[int],
+    file_options: FileOptions,
+    folder: Path | None,
 ) -> Input:
     """The file stays open, since an output may take its picture from there."""
-    reopen = partial(open_audio, path, treatment.raw, tracks)
+    reopen = partial(open_audio, path, file_options.raw, tracks)
     reader = stack.enter_context(reopen())
-    first, info = _inspected(reader, treatment.request.mends_clipping), reader.info
+    first, info = _inspected(reader, file_options.sound.mends_clipping), reader.info
     blocks: Iterable[np.ndarray] = first
     if not is_stream(path):
         blocks = _Reread(first, reopen)
-    elif treatment.request.tracks_flag:
+    elif file_options.sound.tracks_flag:
         blocks = Spool(info.channels, folder).extend(first)
     input_format = Format(info.rate, info.channels, info.channel_mask)
     return Input(Source(reader.name, input_format, blocks, _time_code(info)), info)
 
 
 def open_inputs(
-    stack: ExitStack, route: Route, treatment: Treatment, folder: Path | None
+    stack: ExitStack, route: Route, file_options: FileOptions, folder: Path | None
 ) -> list[Input]:
-    choices: Sequence[Sequence[int]] = [treatment.tracks]
+    choices: Sequence[Sequence[int]] = [file_options.tracks]
     alone = not route.others and not is_stream(route.input)
-    if treatment.request.mixdown and alone and treatment.tracks:
-        choices = [[track] for track in treatment.tracks]  # They are mixed as separate files are.
+    if file_options.sound.mixdown and alone and file_options.tracks:
+        choices = [
+            [track] for track in file_options.tracks
+        ]  # They are mixed as separate files are.
     return [
-        _opened(stack, part.input, tracks, treatment, folder)
+        _opened(stack, part.input, tracks, file_options, folder)
         for part in route.parts
         for tracks in choices
     ]

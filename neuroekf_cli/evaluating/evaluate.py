@@ -18,10 +18,10 @@ from neuroekf_cli.evaluating.meters import scores_of
 from neuroekf_cli.evaluating.pairing import Trio
 from neuroekf_cli.evaluating.rules import Rule
 from neuroekf_cli.io import signals
-from neuroekf_cli.io.series import Source
+from neuroekf_cli.io.series import Selection
 from neuroekf_cli.plots import curves, speech
 from neuroekf_cli.scoring import catalogue
-from neuroekf_cli.scoring.alignment import Recording
+from neuroekf_cli.scoring.alignment import Replayable
 
 Record = dict[str, Any]
 score_keys = catalogue.keys
@@ -29,14 +29,14 @@ _FILES_WORTH_WORKERS, _BYTES_WORTH_WORKERS = 8, 4 << 20
 _QUEUED_PER_WORKER = 16
 
 
-def recording(source: Source) -> Recording:
+def recording(source: Selection) -> Replayable:
     def blocks() -> Iterator[np.ndarray]:
         with signals.stream(source) as signal:
             yield from signal.blocks
 
     with warnings_to(lambda _: None), signals.stream(source) as signal:  # Reading will warn.
         mask = signal.info.channel_mask if signal.info and not source.columns else None
-        return Recording(blocks, signal.rate, signal.channels, mask)
+        return Replayable(blocks, signal.rate, signal.channels, mask)
 
 
 def _assess(trio: Trio, with_dnsmos: bool) -> Record:
@@ -176,7 +176,7 @@ def evaluate(
     }
 
 
-def picture(source: Source) -> speech.Picture:
+def picture(source: Selection) -> speech.Picture:
     with warnings_to(lambda _: None), signals.stream(source) as signal:  # Scoring has warned.
         assert signal.rate
         view = Overview(signal.rate, signal.channels)

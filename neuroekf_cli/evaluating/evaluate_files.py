@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from neuroekf_cli.evaluating import evaluate, pairing, score_files
 from neuroekf_cli.evaluating.page import evaluated
 from neuroekf_cli.io import atomic, signals
-from neuroekf_cli.io.series import Source
+from neuroekf_cli.io.series import Selection
 from neuroekf_cli.review import companions
 
 
@@ -21,9 +21,9 @@ class Outputs(NamedTuple):
 
 
 def evaluate_files(
-    enhanced: Source,
-    clean: Source | None,
-    noisy: Source | None,
+    enhanced: Selection,
+    clean: Selection | None,
+    noisy: Selection | None,
     outputs: Outputs,
     *,
     require: Sequence[str],

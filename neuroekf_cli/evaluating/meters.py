@@ -8,7 +8,7 @@ from neuroekf_cli.errors import missing_extra
 from neuroekf_cli.scene.shares import SceneMeter
 from neuroekf_cli.scene.voice_level import VoiceMeter
 from neuroekf_cli.scoring import dnsmos
-from neuroekf_cli.scoring.alignment import Recording
+from neuroekf_cli.scoring.alignment import Replayable
 from neuroekf_cli.scoring.assessment import Meter, Scores, assess
 from neuroekf_cli.scoring.bandwidth import BandwidthMeter
 from neuroekf_cli.scoring.catalogue import DNSMOS, SILENT, Outcome
@@ -58,11 +58,11 @@ def _opinion(rate: int, wanted: bool) -> Meter:
 
 
 def scores_of(
-    clean: Recording | None, enhanced: Recording, noisy: Recording | None, with_dnsmos: bool
+    clean: Replayable | None, enhanced: Replayable, noisy: Replayable | None, with_dnsmos: bool
 ) -> Scores:
     """The guide runs only where no clean version gives the SNR."""
 
-    def meters(recording: Recording) -> list[Meter]:
+    def meters(recording: Replayable) -> list[Meter]:
         rate, channels = recording.rate, recording.channels
         assert rate
         scene = SceneMeter(rate, channels)

@@ -9,17 +9,17 @@ from typing import NamedTuple
 from neuroekf_cli.batch import plan
 from neuroekf_cli.errors import NeuroEKFError, warn
 from neuroekf_cli.io.audio.formats import extension
-from neuroekf_cli.io.series import TEXT_EXTENSIONS, Source
+from neuroekf_cli.io.series import TEXT_EXTENSIONS, Selection
 
 
 class Trio(NamedTuple):
     name: str
-    enhanced: Source
-    clean: Source | None
-    noisy: Source | None
+    enhanced: Selection
+    clean: Selection | None
+    noisy: Selection | None
 
     @property
-    def versions(self) -> dict[str, Source]:
+    def versions(self) -> dict[str, Selection]:
         every = {"noisy": self.noisy, "enhanced": self.enhanced, "clean": self.clean}
         return {name: source for name, source in every.items() if source}
 
@@ -42,7 +42,7 @@ def _by_name(folder: Path, outputs: bool) -> dict[str, list[Path]]:
     }
 
 
-def match(enhanced: Source, clean: Source | None, noisy: Source | None) -> list[Trio]:
+def match(enhanced: Selection, clean: Selection | None, noisy: Selection | None) -> list[Trio]:
     if enhanced.path.is_dir():
         ours = _by_name(enhanced.path, outputs=True)
     else:
@@ -53,7 +53,7 @@ def match(enhanced: Source, clean: Source | None, noisy: Source | None) -> list[
         s.path: _by_name(s.path, outputs=False) for s in (clean, noisy) if s and s.path.is_dir()
     }
 
-    def partner(source: Source | None, name: str, path: Path) -> Source | None:
+    def partner(source: Selection | None, name: str, path: Path) -> Selection | None:
         if source is None or (source.path not in theirs and not enhanced.path.is_dir()):
             return source
         if source.path not in theirs:

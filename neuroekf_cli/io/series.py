@@ -27,7 +27,7 @@ _MARKS = {"point": ".", "comma": ",", None: None}
 Parsed = dict[Path, table.Table]  # Spares a second reading of a file for another of its columns.
 
 
-class Source(NamedTuple):
+class Selection(NamedTuple):
     """A file, and which of its columns or channels are meant."""
 
     path: Path
@@ -35,7 +35,7 @@ class Source(NamedTuple):
     decimal: str | None = None
 
     @classmethod
-    def named(cls, name: str, columns: Sequence[str] = (), decimal: str | None = None) -> Source:
+    def named(cls, name: str, columns: Sequence[str] = (), decimal: str | None = None) -> Selection:
         """`data.csv:volts` names a column, unless a file has that very name."""
         file, colon, column = name.rpartition(":")
         if colon and not Path(name).exists() and (Path(file).is_file() or file == "-"):
@@ -91,7 +91,7 @@ def read_text_file(path: Path) -> bytes:
 
 
 def select(
-    found: table.Table, source: Source, count: int | None, apart: Sequence[int] = ()
+    found: table.Table, source: Selection, count: int | None, apart: Sequence[int] = ()
 ) -> list[int]:
     """The columns that were named, or else all that hold numbers, but for those `apart`."""
     chosen = [found.find(name) for name in source.columns]
@@ -112,7 +112,7 @@ def select(
 
 
 def parse(
-    source: Source, count: int | None, time: str | None = None, most_rows: float = math.inf
+    source: Selection, count: int | None, time: str | None = None, most_rows: float = math.inf
 ) -> table.Table:
     piped = source.path == PIPE and _piped_table(pipes.standard_input())
     content, mark = piped or read_text_file(source.path), _MARKS[source.decimal]
@@ -127,7 +127,7 @@ def parse(
     return found
 
 
-def warn_of_gaps(found: table.Table, source: Source) -> None:
+def warn_of_gaps(found: table.Table, source: Selection) -> None:
     if found.empty_rows:
         warn(f"{source.name}: empty rows, as line {found.empty_rows[0]}, count as missing.")
     if found.blank_lines and found.values.shape[1] == 1:
@@ -138,7 +138,7 @@ def warn_of_gaps(found: table.Table, source: Source) -> None:
 
 
 def read_table(
-    source: Source, count: int | None, gaps: bool = False, parsed: Parsed | None = None
+    source: Selection, count: int | None, gaps: bool = False, parsed: Parsed | None = None
 ) -> np.ndarray:
     """It must yield `count` columns. With `gaps`, missing values come back as NaN."""
     parsed = {} if parsed is None else parsed
@@ -157,7 +157,7 @@ def read_table(
     return values[kept]
 
 
-def pick_channels(source: Source, channels: int) -> list[int]:
+def pick_channels(source: Selection, channels: int) -> list[int]:
     if not all(name.isdecimal() and 1 <= int(name) <= channels for name in source.columns):
         raise NeuroEKFError(
             f"{source.name}: it has {channels} channels. Choose from 1 to {channels}."
@@ -165,7 +165,7 @@ def pick_channels(source: Source, channels: int) -> list[int]:
     return [int(name) - 1 for name in source.columns] or list(range(channels))
 
 
-def read_signal(source: Source, count: int | None = 1, parsed: Parsed | None = None) -> Signal:
+def read_signal(source: Selection, count: int | None = 1, parsed: Parsed | None = None) -> Signal:
     """A table must yield `count` columns."""
     if source.is_text:
         return Signal(read_table(source, count, parsed=parsed), None)

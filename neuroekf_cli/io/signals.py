@@ -16,7 +16,7 @@ from neuroekf_cli.io import atomic, series
 from neuroekf_cli.io.audio.formats import EXTENSIONS, AudioInfo, choose_encoding, extension
 from neuroekf_cli.io.audio.reader import open_audio
 from neuroekf_cli.io.audio.writer import Sink, create_audio
-from neuroekf_cli.io.series import Source
+from neuroekf_cli.io.series import Selection
 from neuroekf_cli.io.text import workbook
 
 
@@ -44,7 +44,9 @@ def check_outputs(
 
 
 @contextmanager
-def stream(source: Source, rate: int | None = None, columns: int | None = 1) -> Iterator[Streamed]:
+def stream(
+    source: Selection, rate: int | None = None, columns: int | None = 1
+) -> Iterator[Streamed]:
     """Audio comes at `rate`, if one is given. A table must yield `columns` columns."""
     if source.is_text:
         samples = series.read_signal(source, columns).samples
@@ -58,7 +60,7 @@ def stream(source: Source, rate: int | None = None, columns: int | None = 1) -> 
         )
 
 
-def read_companion(source: Source, info: AudioInfo | None) -> np.ndarray:
+def read_companion(source: Selection, info: AudioInfo | None) -> np.ndarray:
     """A second signal, at the rate of the first."""
     samples, own = series.read_signal(source)
     return resample(samples, own.rate, info.rate) if own and info else samples

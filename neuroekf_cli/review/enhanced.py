@@ -9,6 +9,7 @@ from typing import Any
 
 from neuroekf_cli.review import media, page, sentences
 from neuroekf_cli.review.player import Entry
+from neuroekf_cli.review.sentences import counted
 from neuroekf_cli.scoring.moments import clock
 
 Record = Mapping[str, Any]
@@ -61,12 +62,12 @@ def _verdict(records: Sequence[Record]) -> str:
         first = noise or "the recording was enhanced"
         where = [f"at {', '.join(map(clock, _doubts(done[0])[:3]))}", "in it", "below"]
     else:
-        first = f"{len(done)} of {page.counted(len(records), 'file')} enhanced"
+        first = f"{len(done)} of {counted(len(records), 'file')} enhanced"
         if failed:
             first += f", {failed} failed"
         if noise:
             first += f", and {noise}"
-        where = [f"in {page.counted(len(some), 'file')}" for some in (doubted, mute, warned)]
+        where = [f"in {counted(len(some), 'file')}" for some in (doubted, mute, warned)]
     if cut := sum(map(_cut_seconds, done)):
         first += f"; {sentences.duration(cut)} were cut out"
     if doubted:
@@ -111,7 +112,7 @@ def _result(record: Record) -> str:
     if _doubts(record):
         words = "listen"
     elif record["warnings"] and record["status"] == "ok":
-        words = page.counted(len(record["warnings"]), "warning")
+        words = counted(len(record["warnings"]), "warning")
     return f'<td class="verdict" data-value="{int(words in ("done", "skipped"))}">{words}</td>'
 
 

@@ -15,7 +15,7 @@ from neuroekf_cli.io.audio.formats import library_name
 from neuroekf_cli.plots import speech
 from neuroekf_cli.review.companions import Companions
 from neuroekf_cli.scene.analysis import timeline_of
-from neuroekf_cli.scoring.alignment import Recording
+from neuroekf_cli.scoring.alignment import Replayable
 from neuroekf_cli.scoring.loudness import LoudnessMeter
 from neuroekf_cli.scoring.timeline import Timeline
 
@@ -44,19 +44,19 @@ def folded(block: np.ndarray) -> np.ndarray:
     return block if block.shape[1] <= 2 else block.mean(1, keepdims=True)
 
 
-def playable(recording: Recording, rate: int | None = None) -> Recording:
+def playable(recording: Replayable, rate: int | None = None) -> Replayable:
     assert recording.rate
     channels = 2 if recording.channels == 2 else 1
-    narrow = Recording(lambda: map(folded, recording.blocks()), recording.rate, channels)
+    narrow = Replayable(lambda: map(folded, recording.blocks()), recording.rate, channels)
     return narrow.at_rate(min(rate or recording.rate, _MOST_RATE))
 
 
-def scene_of(recording: Recording) -> Timeline:
+def scene_of(recording: Replayable) -> Timeline:
     assert recording.rate
     return timeline_of(recording.blocks(), recording.rate, recording.channels)
 
 
-def uncut(recording: Recording, cuts: Spans) -> Recording:
+def uncut(recording: Replayable, cuts: Spans) -> Replayable:
     """With silence in the place of each cut, so that it lines up with the other versions."""
     assert recording.rate
     rate = recording.rate
@@ -82,7 +82,7 @@ def uncut(recording: Recording, cuts: Spans) -> Recording:
 
 
 def _survey(
-    recording: Recording, cuts: Spans, spoken: Spans
+    recording: Replayable, cuts: Spans, spoken: Spans
 ) -> tuple[speech.Picture, float | None]:
     """Its spectrogram, and its loudness however faint it is.
 
@@ -118,7 +118,7 @@ def _volumes(known: Mapping[str, float], matched: bool) -> dict[str, float]:
     return {role: float(10 ** (gain / 20)) for role, gain in gains.items()}
 
 
-def _encode(recording: Recording, path: Path, gain: float, faint: bool) -> None:
+def _encode(recording: Replayable, path: Path, gain: float, faint: bool) -> None:
     """FLAC adds no artefacts to the comparison, and a browser seeks in it to the sample."""
     assert recording.rate
     file, subtype = library_name(path), "PCM_24" if faint else "PCM_16"
@@ -136,7 +136,7 @@ def _encode(recording: Recording, path: Path, gain: float, faint: bool) -> None:
 def store(
     companions: Companions,
     number: int,
-    versions: Mapping[str, Recording],
+    versions: Mapping[str, Replayable],
     scene: Mapping[str, Any],
     cuts: Spans = (),
     offset: float = 0.0,

@@ -13,10 +13,6 @@ from neuroekf_cli.review import player
 from neuroekf_cli.review.companions import Companions
 
 
-def counted(number: int, noun: str) -> str:
-    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
-
-
 def sentence(words: str) -> str:
     return f"{words[:1].upper()}{words[1:].removesuffix('.')}."
 

@@ -12,7 +12,7 @@ from neuroekf_cli.io import atomic
 from neuroekf_cli.io.spool import Spool
 from neuroekf_cli.review import media
 from neuroekf_cli.review.companions import Companions
-from neuroekf_cli.scoring.alignment import Recording
+from neuroekf_cli.scoring.alignment import Replayable
 from neuroekf_cli.scoring.moments import Moment, MomentFinder
 from neuroekf_cli.stages.events import Cleaned, Events, Produced
 
@@ -63,9 +63,9 @@ class Recorder:
         """The next block of the output."""
         self._keep("enhanced", block)
 
-    def _recording(self, role: str) -> Recording:
+    def _recording(self, role: str) -> Replayable:
         spool, channels = self._spools[role]
-        return Recording(spool.__iter__, self._rates[role], channels)
+        return Replayable(spool.__iter__, self._rates[role], channels)
 
     def _cuts(self, record: Mapping[str, Any]) -> Iterator[list[float]]:
         for start, end in sorted(record.get("cuts") or ()):

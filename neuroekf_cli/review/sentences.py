@@ -14,6 +14,10 @@ from neuroekf_cli.stages.registry import STEPS
 Record = Mapping[str, Any]
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def duration(seconds: float) -> str:
     return f"{seconds:.1f} s" if seconds < 100 else f"{seconds / 60:.1f} min"
 
@@ -25,7 +29,7 @@ class _Formatter(string.Formatter):
         if format_spec == "duration":
             return duration(value)
         if format_spec.startswith("#"):
-            return f"{value:,} {format_spec[1:]}{'' if value == 1 else 's'}"
+            return counted(value, format_spec[1:])
         return str(super().format_field(value, format_spec))
 
 

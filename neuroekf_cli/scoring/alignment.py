@@ -23,7 +23,7 @@ _MOST_SEARCHED = 1 << 20  # Frames.
 _TAPE_BYTES_IN_MEMORY = 32 << 20
 
 
-class Recording(NamedTuple):
+class Replayable(NamedTuple):
     """Audio that can be read more than once. A number series has no rate."""
 
     blocks: Callable[[], Blocks]
@@ -32,12 +32,12 @@ class Recording(NamedTuple):
     channel_mask: int | None = None
 
     @classmethod
-    def of(cls, samples: np.ndarray, rate: int | None) -> Recording:
+    def of(cls, samples: np.ndarray, rate: int | None) -> Replayable:
         size = max(1, _BLOCK_SAMPLES // samples.shape[1])
         starts = range(0, len(samples), size)
         return cls(lambda: (samples[at : at + size] for at in starts), rate, samples.shape[1])
 
-    def at_rate(self, rate: int | None) -> Recording:
+    def at_rate(self, rate: int | None) -> Replayable:
         if not (own := self.rate) or not rate:
             return self
         return self._replace(
@@ -52,7 +52,7 @@ class Recording(NamedTuple):
         yield from between(self.blocks(), start, end)
 
 
-def openings(first: Recording, second: Recording) -> tuple[np.ndarray, np.ndarray]:
+def openings(first: Replayable, second: Replayable) -> tuple[np.ndarray, np.ndarray]:
     """The same stretch of the first's loudest channel in both, from near their start."""
     assert first.rate
     end, channel = _SEARCH_SECONDS * first.rate, 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.scoring import catalogue, levels, metrics
-from neuroekf_cli.scoring.alignment import Recording, Tape, delay_between, openings, side_by_side
+from neuroekf_cli.scoring.alignment import Replayable, Tape, delay_between, openings, side_by_side
 from neuroekf_cli.scoring.catalogue import Outcome
 
 PIECE_SECONDS = 20
@@ -31,7 +31,7 @@ class Scores(dict[str, Any]):
     reasons: dict[str, str]
 
 
-def _against(clean: Recording, other: Recording) -> Outcome:
+def _against(clean: Replayable, other: Replayable) -> Outcome:
     rate, other = clean.rate, other.at_rate(clean.rate)
     delay = delay_between(*openings(clean, other), rate) if rate else 0
     aligned = clean.between(max(0, -delay)), other.between(max(0, delay))
@@ -52,7 +52,7 @@ def _against(clean: Recording, other: Recording) -> Outcome:
     return {"delay": delay, **scorer.outcome()}
 
 
-def _alone(recording: Recording, meters: Sequence[Meter]) -> Outcome:
+def _alone(recording: Replayable, meters: Sequence[Meter]) -> Outcome:
     assert recording.rate
     frame = levels.frame_size(recording.rate)
     size = max(1, _METERED_SAMPLES // (frame * recording.channels)) * frame
@@ -63,15 +63,15 @@ def _alone(recording: Recording, meters: Sequence[Meter]) -> Outcome:
 
 
 def assess(
-    clean: Recording | None,
-    enhanced: Recording,
-    noisy: Recording | None,
-    meters: Callable[[Recording], Sequence[Meter]],
+    clean: Replayable | None,
+    enhanced: Replayable,
+    noisy: Replayable | None,
+    meters: Callable[[Replayable], Sequence[Meter]],
 ) -> Scores:
     """Each score as `key`, and with a noisy version as `key_noisy` and `key_gain` too."""
     keys = catalogue.keys(bool(clean), False)
 
-    def outcome(recording: Recording) -> Outcome:
+    def outcome(recording: Replayable) -> Outcome:
         found: Outcome = dict.fromkeys(keys, "a number series has no sample rate")
         if clean:
             found |= _against(clean, recording)

@@ -28,7 +28,7 @@ class _Server:
             with suppress(OSError):
                 child.communicate()
 
-    def ask(self, request: tuple[object, ...]) -> float | str:
+    def ask(self, options: tuple[object, ...]) -> float | str:
         with self._lock:
             try:
                 self._child = child = self._child or subprocess.Popen(
@@ -39,7 +39,7 @@ class _Server:
                     env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
                 )
                 assert child.stdin and child.stdout
-                pickle.dump(request, child.stdin)
+                pickle.dump(options, child.stdin)
                 child.stdin.flush()
                 return pickle.load(child.stdout)
             except BaseException as error:

@@ -16,9 +16,9 @@ from neuroekf_cli.stages.bypass import Bypass
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.finish.headroom import Headroom
 from neuroekf_cli.stages.finish.limiter import FullScale, Limiter
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Blueprint, Denoising, Format, Stage
 from neuroekf_cli.stages.registry import STEPS, Step
-from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.settings import StageSettings
 from neuroekf_cli.stages.wrappers import EachChannel, PassShort
 
@@ -46,84 +46,84 @@ def _build(
 
 
 def steps(
-    request: Request, names: Sequence[str], bare: Bare, scenes: Sequence[Timeline] = ()
+    options: Options, names: Sequence[str], bare: Bare, scenes: Sequence[Timeline] = ()
 ) -> dict[str, Stage]:
     """Those of these steps that are on."""
     stages = {}
-    for step in request.among(names):
-        if step.guided and request.denoiser_dries:
+    for step in options.among(names):
+        if step.guided and options.denoiser_dries:
             continue
-        settings = request.steps[step.name]
-        blueprint = replace(bare, settings=settings, model=request.guide if step.guided else None)
-        apart = step.each_microphone and request.separate_channels
+        settings = options.steps[step.name]
+        blueprint = replace(bare, settings=settings, model=options.guide if step.guided else None)
+        apart = step.each_microphone and options.separate_channels
         stages[step.name] = _build(step.module, blueprint, apart, scenes)
     return stages
 
 
-def _denoising(request: Request) -> Denoising[StageSettings]:
+def _denoising(options: Options) -> Denoising[StageSettings]:
     return Denoising(
-        request.settings,
-        request.least_gain,
-        request.limit_adapts,
-        request.lag_ms,
-        request.noise,
-        request.noise_var,
-        request.isolate,
-        request.drying if request.denoiser_dries else None,
+        options.settings,
+        options.least_gain,
+        options.limit_adapts,
+        options.lag_ms,
+        options.noise,
+        options.noise_var,
+        options.isolate,
+        options.drying if options.denoiser_dries else None,
     )
 
 
-def _denoiser(request: Request, bare: Bare, scenes: Sequence[Timeline]) -> Stage:
-    model = request.model
+def _denoiser(options: Options, bare: Bare, scenes: Sequence[Timeline]) -> Stage:
+    model = options.model
     if model and model.structure in ("nar", "ar") and model.header["rate"] not in (None, bare.rate):
         raise NeuroEKFError(
             f"it is at {bare.rate} Hz, but {model.name} is for {model.header['rate']} Hz. "
             f"Identify a model at this rate, or leave out {flag('model')}."
         )
-    blueprint = replace(bare, settings=_denoising(request), model=model)
-    apart = request.method.each_channel or request.separate_channels
-    stage = _build(request.method.module, blueprint, apart, scenes)
+    blueprint = replace(bare, settings=_denoising(options), model=model)
+    apart = options.method.each_channel or options.separate_channels
+    stage = _build(options.method.module, blueprint, apart, scenes)
     return PassShort(stage, 2 * stft.hop_size(bare.rate), bare.channels)
 
 
-def mending(request: Request, input_format: Format, start: float = 0) -> Stage:
+def mending(options: Options, input_format: Format, start: float = 0) -> Stage:
     """The first repairs, before the scene is judged and before channels are added up.
 
     `start` is the second of the recording at which their input begins.
     """
-    bare = Blueprint(input_format, None, scene=request.timeline().shifted(start))
-    chain = Chain(steps(request, registry.MENDING, bare), input_format)
-    return Bypass(chain, input_format, [bare.scene.spare]) if request.spare else chain
+    bare = Blueprint(input_format, None, scene=options.timeline().shifted(start))
+    chain = Chain(steps(options, registry.MENDING, bare), input_format)
+    return Bypass(chain, input_format, [bare.scene.spare]) if options.spare else chain
 
 
-def cleaning(request: Request, bare: Bare, scenes: Sequence[Timeline]) -> Chain:
+def cleaning(options: Options, bare: Bare, scenes: Sequence[Timeline]) -> Chain:
     """All that cleans after the scene's analysis. It keeps the format and the speech's level."""
-    stages = steps(request, registry.UNDER_MUSIC_TOO, bare, scenes)
-    for_speech = steps(request, registry.BEFORE_DENOISING, bare, scenes)
-    if request.denoises:
-        for_speech[registry.DENOISER] = _denoiser(request, bare, scenes)
-    for_speech |= steps(request, registry.AFTER_DENOISING, bare, scenes)
-    if request.music == "remove":
+    stages = steps(options, registry.UNDER_MUSIC_TOO, bare, scenes)
+    for_speech = steps(options, registry.BEFORE_DENOISING, bare, scenes)
+    if options.denoises:
+        for_speech[registry.DENOISER] = _denoiser(options, bare, scenes)
+    for_speech |= steps(options, registry.AFTER_DENOISING, bare, scenes)
+    if options.music == "remove":
         return Chain(stages | for_speech, bare.format)
-    if request.denoises:
-        blueprint = replace(bare, settings=_denoising(request))
+    if options.denoises:
+        blueprint = replace(bare, settings=_denoising(options))
         stages["music"] = _build(registry.UNDER_MUSIC, blueprint, bool(scenes), scenes)
     music = [timeline.music for timeline in scenes or [bare.scene]]
     stages["speech"] = Bypass(Chain(for_speech, bare.format), bare.format, music)
     return Chain(stages, bare.format)
 
 
-def fitting(request: Request, bare: Bare, last: Sequence[Step], summed: bool) -> dict[str, Stage]:
+def fitting(options: Options, bare: Bare, last: Sequence[Step], summed: bool) -> dict[str, Stage]:
     """Room for the peaks that mending, denoising or adding up has lifted past full scale.
 
     `last` are the steps that come after any adding up.
     """
     if not bare.destination.bounded or any(step.holds_peaks for step in last):
         return {}
-    if any(step.lifts_peaks for step in request.among(STEPS)):
+    if any(step.lifts_peaks for step in options.among(STEPS)):
         if bare.destination.piped:
             return {"limiter": Limiter(bare.rate, bare.channels)}
         return {"headroom": Headroom(bare.channels)}
-    if summed or (request.denoises and request.method.reads_scene):
+    if summed or (options.denoises and options.method.reads_scene):
         return {"full scale": FullScale(bare.rate, bare.channels)}
     return {}

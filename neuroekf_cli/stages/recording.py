@@ -10,8 +10,8 @@ import numpy as np
 
 from neuroekf_cli import limits
 from neuroekf_cli.scoring.timeline import Timeline
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Format, Report, Stage
-from neuroekf_cli.stages.request import Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +41,11 @@ class Recording:
     has_tracks = False  # Then it is mended as it is read, and each track is cleaned by itself.
     speech_seconds = 0.0  # What a first pass has found, if there was one.
 
-    def __init__(self, request: Request, source: Source) -> None:
+    def __init__(self, options: Options, source: Source) -> None:
         limits.check_audio(source.format.rate, source.format.channels)
         self.sources, self.format, self.names = [source], source.format, [source.name]
         self.columns = [slice(0, source.format.channels)]
-        self._width = 1 if request.mono else source.format.channels
+        self._width = 1 if options.mono else source.format.channels
 
     def blocks(self, mended: bool = False) -> Iterator[np.ndarray]:
         return iter(self.sources[0].blocks)

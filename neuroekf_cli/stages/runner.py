@@ -21,26 +21,26 @@ from neuroekf_cli.stages.assembly import Bare
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.events import CLEANING, Entered, Events, Produced
 from neuroekf_cli.stages.guard import SpeechGuard
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.plumbing import Tap, previewed
 from neuroekf_cli.stages.protocol import Blueprint, Destination, Format, Report, Stage
 from neuroekf_cli.stages.recording import Recording, Source
-from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.track import TrackChain
 from neuroekf_cli.stages.warm_up import warm_up
 
 
 def recording_of(
-    request: Request,
+    options: Options,
     sources: Sequence[Source],
     folder: Path | None = None,
     events: Events | None = None,
 ) -> Recording:
     """For tracks, this goes through all the sources, and refuses those that do not fit together."""
-    if not request.tracks_flag:
-        return Recording(request, sources[0])
+    if not options.tracks_flag:
+        return Recording(options, sources[0])
     from neuroekf_cli.stages.tracks.multitrack import Multitrack
 
-    return Multitrack(request, sources, folder, events or Events())
+    return Multitrack(options, sources, folder, events or Events())
 
 
 class Pipeline:
@@ -52,18 +52,18 @@ class Pipeline:
 
     def __init__(
         self,
-        request: Request,
+        options: Options,
         recording: Recording,
         destination: Destination | None = None,
         events: Events | None = None,
         threads: int = 1,
         guarded: bool = True,
     ) -> None:
-        self._request, self._recording, self._events = request, recording, events or Events()
-        self.time_map = TimeMap(request.start)
+        self._options, self._recording, self._events = options, recording, events or Events()
+        self.time_map = TimeMap(options.start)
         self._guard = SpeechGuard(recording, self._events) if guarded else None
         self._frames_out = 0
-        destination = replace(destination or Destination(), stored=request.stores)
+        destination = replace(destination or Destination(), stored=options.stores)
         bare = Blueprint(
             recording.format,
             None,
@@ -74,16 +74,16 @@ class Pipeline:
         )
         stages = recording.before_the_tracks() | self._tracks(bare) | recording.after_the_tracks()
         if recording.has_tracks:
-            self._scene = request.timeline()
+            self._scene = options.timeline()
             stages["scenes"] = Tap(Chain(stages, bare.format).output, at_end=self._join_scenes)
         output = Chain(stages, recording.format).output
         bare = replace(bare, format=output, scene=self._scene)
-        stages |= assembly.steps(request, registry.FOR_THE_WHOLE, bare)
-        last = registry.FOR_THE_WHOLE if request.mixdown else registry.FINISHING
-        summed = request.mixdown or output.channels < recording.format.channels
-        stages |= (fitting := assembly.fitting(request, bare, request.among(last), summed))
+        stages |= assembly.steps(options, registry.FOR_THE_WHOLE, bare)
+        last = registry.FOR_THE_WHOLE if options.mixdown else registry.FINISHING
+        summed = options.mixdown or output.channels < recording.format.channels
+        stages |= (fitting := assembly.fitting(options, bare, options.among(last), summed))
         # Then tags that state a loudness are no longer true.
-        self.relevels = summed or bool(request.among(registry.FINISHING))
+        self.relevels = summed or bool(options.among(registry.FINISHING))
         self.relevels |= any(stage.relevels for stage in fitting.values())
         if self._events.wanted(Entered):
             stages = {"input": self._entrance()} | stages
@@ -91,10 +91,10 @@ class Pipeline:
         self.output = self.chain.output
 
     def _tracks(self, bare: Bare) -> dict[str, Stage]:
-        request, recording = self._request, self._recording
+        options, recording = self._options, self._recording
         if not recording.has_tracks:
-            self.tracks = [TrackChain(request, recording, 0, bare)]
-            self._scene = self.tracks[0].scene.shifted(-request.start)
+            self.tracks = [TrackChain(options, recording, 0, bare)]
+            self._scene = self.tracks[0].scene.shifted(-options.start)
             return self.tracks[0].stages
         from neuroekf_cli.stages.tracks.each import EachTrack
 
@@ -104,14 +104,14 @@ class Pipeline:
             own = Format(bare.rate, columns.stop - columns.start)
             blueprint = replace(bare, format=own, threads=1, destination=streaming)
             self.tracks.append(
-                TrackChain(request.of_track(columns, bare.channels), recording, index, blueprint)
+                TrackChain(options.of_track(columns, bare.channels), recording, index, blueprint)
             )
             chains.append(Chain(self.tracks[-1].stages, own))
         return {"tracks": EachTrack(chains, recording.columns, recording.names, bare.threads)}
 
     def _entrance(self) -> Stage:
         rate, _, mask = self._recording.format
-        excerpt = previewed(self._recording.format, self._request.preview)
+        excerpt = previewed(self._recording.format, self._options.preview)
 
         def enter(block: np.ndarray) -> None:
             if len(block := excerpt.process(block)):
@@ -125,8 +125,8 @@ class Pipeline:
 
     def run(self) -> Iterator[np.ndarray]:
         """It raises an error before its end if most of the speech was lost."""
-        if self._request.preview:
-            self._events.seconds = self._request.preview[1]
+        if self._options.preview:
+            self._events.seconds = self._options.preview[1]
         blocks = self._recording.blocks(mended=True)
         blocks = self.chain.run(self._events.counted(CLEANING, self._recording.format.rate, blocks))
         try:
@@ -148,7 +148,7 @@ class Pipeline:
     @property
     def scene(self) -> Timeline | None:
         """Of all tracks together, from a preview's first frame. None if nothing needed it."""
-        return self._scene.shifted(self._request.start) if self.tracks[0].analysed else None
+        return self._scene.shifted(self._options.start) if self.tracks[0].analysed else None
 
     def report(self) -> dict[str, Report]:
         return self._recording.reports() | self.chain.report()
@@ -164,11 +164,11 @@ class Pipeline:
         return records
 
 
-def live_chain(request: Request, input_format: Format) -> Chain:
+def live_chain(options: Options, input_format: Format) -> Chain:
     """For audio that is pushed block by block. All compiling and loading is done on return."""
 
-    def chain(request: Request) -> Chain:
-        return Pipeline(request, Recording(request, Source("", input_format)), guarded=False).chain
+    def chain(options: Options) -> Chain:
+        return Pipeline(options, Recording(options, Source("", input_format)), guarded=False).chain
 
-    warm_up(chain(replace(request, spare=(), preview=None)), request)
-    return chain(request)
+    warm_up(chain(replace(options, spare=(), preview=None)), options)
+    return chain(options)

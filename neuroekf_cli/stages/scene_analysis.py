@@ -6,8 +6,8 @@ import numpy as np
 
 from neuroekf_cli.dsp.blocks import FrameQueue
 from neuroekf_cli.scoring.timeline import FADE_STEPS
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Format, Unreported
-from neuroekf_cli.stages.request import Request
 
 
 class SceneAnalysis(Unreported):
@@ -16,16 +16,16 @@ class SceneAnalysis(Unreported):
     With `--separate-channels`, each channel also gets a timeline of its own.
     """
 
-    def __init__(self, input_format: Format, request: Request) -> None:
+    def __init__(self, input_format: Format, options: Options) -> None:
         from neuroekf_cli.scene.analysis import LATENCY_STEPS, Analysis
 
         rate, self._channels, _ = input_format
 
         def analysis(channels: int) -> Analysis:
-            return Analysis(rate, channels, request.music, request.isolate, request.timeline())
+            return Analysis(rate, channels, options.music, options.isolate, options.timeline())
 
         self._whole, self._each = analysis(self._channels), list[Analysis]()
-        if request.separate_channels and self._channels > 1:
+        if options.separate_channels and self._channels > 1:
             self._each = [analysis(1) for _ in range(self._channels)]
         self.timeline, self.each = self._whole.timeline, [each.timeline for each in self._each]
         self._waiting, self._given = FrameQueue(self._channels), 0

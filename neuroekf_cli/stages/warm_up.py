@@ -7,11 +7,11 @@ import numpy as np
 from neuroekf_cli.errors import warnings_to
 from neuroekf_cli.stages.assembly import module_of
 from neuroekf_cli.stages.chain import Chain
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.registry import STEPS
-from neuroekf_cli.stages.request import Request
 
 
-def warm_up(spare: Chain, request: Request) -> None:
+def warm_up(spare: Chain, options: Options) -> None:
     """Use up a twin of the real chain, on a clipped buzz with a click and a gap.
 
     A step whose kernels that does not reach has a function `rehearse` in its module.
@@ -23,7 +23,7 @@ def warm_up(spare: Chain, request: Request) -> None:
     samples = np.clip((buzz * np.sin(2 * np.pi * time) ** 2)[:, None] / 3 + noise, -0.4, 0.4)
     samples[len(time) // 5] -= 0.3
     samples[rate // 4 :][: rate // 100] = 0
-    for step in request.among(STEPS):
+    for step in options.among(STEPS):
         if rehearse := getattr(module_of(step.module), "rehearse", None):
             rehearse()
     with warnings_to(lambda _: None):

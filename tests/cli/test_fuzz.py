@@ -15,7 +15,7 @@ from neuroekf_cli.io import model_file
 from neuroekf_cli.io.audio.formats import choose_encoding
 from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.io.audio.writer import create_audio
-from neuroekf_cli.io.series import Source, read_table
+from neuroekf_cli.io.series import Selection, read_table
 from neuroekf_cli.textbook.kalman import measurements, state_space
 from neuroekf_cli.textbook.kalman.measurements import Clock
 from tests.support import ROOT, SAMPLES, sample
@@ -146,7 +146,7 @@ def test_model_files_that_are_newer_huge_or_pickled(cli):
 @pytest.mark.parametrize("gaps", [False, True])
 def test_text_series(tmp_path, text, gaps):
     def finite(path):
-        values = read_table(Source(path), None, gaps)
+        values = read_table(Selection(path), None, gaps)
         return values.size and not np.isinf(values).any() and (gaps or np.isfinite(values).all())
 
     survive(tmp_path / "a.csv", mutants(text.encode(), TEXT, 1500), finite)
@@ -160,7 +160,7 @@ def test_workbooks(tmp_path):
     survive(
         tmp_path / "a.xlsx",
         [*mutants(content, BINARY, 200), *inside],
-        lambda path: np.isfinite(read_table(Source(path), None)).all(),
+        lambda path: np.isfinite(read_table(Selection(path), None)).all(),
     )
 
 
@@ -169,7 +169,7 @@ def test_workbooks(tmp_path):
 )
 def test_times(tmp_path, times):
     def increasing(path):
-        found = measurements.read(Source(path), None, Clock("1", None, False), True, 100)
+        found = measurements.read(Selection(path), None, Clock("1", None, False), True, 100)
         return np.isfinite(found.steps).all() and (found.steps >= 0).all()
 
     text = "when;z\n" + "".join(f"{time};1.5\n" for time in times.split())

@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 
 from neuroekf_cli import NeuroEKFError, Stream, enhance, enhance_file
 from neuroekf_cli.scoring.loudness import LoudnessMeter
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.recording import Source
-from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.runner import Pipeline, recording_of
 from neuroekf_cli.stages.tracks.debleed import Debleed
 from tests.media import PICTURE, decoded, delay, ffmpeg
@@ -143,7 +143,7 @@ def test_a_listeners_hiss_has_one_floor():
         listening = tracks[:, 1].reshape(3, -1)[:, RATE : 8 * RATE]
         return 20 * np.log10(listening.reshape(-1, RATE // 2).std(1) / 1e-3)
 
-    recording = recording_of(Request.checked(debleed=True), [Source("", Format(RATE, 2), [mics])])
+    recording = recording_of(Options.checked(debleed=True), [Source("", Format(RATE, 2), [mics])])
     stage = Debleed(recording, denoised=True)
     for_the_denoiser = np.concatenate([stage.process(mics), stage.flush()])
     assert abs(hiss_db(for_the_denoiser)).max() < 3
@@ -207,12 +207,12 @@ def test_tracks_without_bleed_come_out_as_each_alone():
 
 
 def test_neither_block_size_nor_threads_matter():
-    request, mics = Request.checked(mixdown=True, level=True, max_reduction=0), pair().mics
+    options, mics = Options.checked(mixdown=True, level=True, max_reduction=0), pair().mics
     results = []
     for size, threads in ((len(mics), 1), (3001, 2)):
         blocks = np.split(mics, range(size, len(mics), size))
-        recording = recording_of(request, [Source("table", Format(RATE, 2), blocks)])
-        chain = Pipeline(request, recording, threads=threads).chain
+        recording = recording_of(options, [Source("table", Format(RATE, 2), blocks)])
+        chain = Pipeline(options, recording, threads=threads).chain
         results.append(np.concatenate(list(chain.run(blocks))))
     assert_allclose(*results, atol=1e-6)
 

@@ -12,7 +12,7 @@ from scipy.signal import butter, sosfilt
 
 from neuroekf_cli.evaluating.page.cut_search import find_cuts
 from neuroekf_cli.io.spool import Spool
-from neuroekf_cli.scoring.alignment import Recording
+from neuroekf_cli.scoring.alignment import Replayable
 from tests.pages import players, words
 from tests.quality.programmes import tune
 from tests.support import decibels, sample, white
@@ -30,7 +30,7 @@ def without(samples, cuts):
 
 
 def frames_cut(original, edited, rate=RATE):
-    versions = (Recording.of(each.reshape(len(each), -1), rate) for each in (original, edited))
+    versions = (Replayable.of(each.reshape(len(each), -1), rate) for each in (original, edited))
     return np.round(np.array(find_cuts(*versions)) * rate).astype(int)
 
 
@@ -87,7 +87,9 @@ def test_the_search_takes_flat_memory_and_work_in_step_with_length(related, monk
         return read(spool, start, end)
 
     def noise(seeds):
-        return Recording(lambda: (white(np.empty((8000, 1)), 0.1, seed) for seed in seeds), 8000, 1)
+        return Replayable(
+            lambda: (white(np.empty((8000, 1)), 0.1, seed) for seed in seeds), 8000, 1
+        )
 
     monkeypatch.setattr(Spool, "read", counted)
     peaks = []

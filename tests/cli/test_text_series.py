@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from neuroekf_cli.errors import NeuroEKFError, warnings_to
-from neuroekf_cli.io.series import Source, read_table
+from neuroekf_cli.io.series import Selection, read_table
 
 TABLE = [[0, 1.5], [1, -2.25], [2, 1000.5]]
 
@@ -17,7 +17,7 @@ def read(tmp_path_factory):
     def read(text, *columns, encoding="utf-8", decimal=None, gaps=False):
         path.write_bytes(text.encode(encoding))
         with warnings_to(lambda _: None):
-            return read_table(Source(path, columns, decimal), None, gaps)
+            return read_table(Selection(path, columns, decimal), None, gaps)
 
     return read
 

@@ -12,13 +12,13 @@ from neuroekf_cli.stages.registry import METHODS, PRESETS, STEPS
 from tests.quality.damage import buzz, filtered, with_pops
 from tests.support import pipeline_for, sample, white
 
-REQUESTS = {
+OPTIONS = {
     **{name: {"method": name} for name in METHODS},
     **{name: {name: True, "max_reduction": 0} for name in STEPS},
     **{name: {"preset": name} for name in PRESETS},
 }
 pytestmark = [
-    pytest.mark.parametrize("options", list(REQUESTS.values()), ids=list(REQUESTS)),
+    pytest.mark.parametrize("options", list(OPTIONS.values()), ids=list(OPTIONS)),
     pytest.mark.filterwarnings("ignore::neuroekf_cli.NeuroEKFWarning"),
 ]
 

@@ -18,8 +18,8 @@ from neuroekf_cli import enhance
 from neuroekf_cli.dsp.time_map import TimeMap
 from neuroekf_cli.review import sentences
 from neuroekf_cli.scoring.loudness import LoudnessMeter
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.registry import FINISHING, STEPS
-from neuroekf_cli.stages.request import Request
 from tests.quality.generator import drawn
 
 ONCE_FAILED = ()
@@ -52,23 +52,23 @@ def db(power):
 
 class Run:
     def __init__(self, cli, case):
-        self.case, self.request = case, Request.checked(**case.options)
+        self.case, self.options = case, Options.checked(**case.options)
         self.names = [f"in{number}.wav" for number in range(len(case.tracks))]
         for name, track in zip(self.names, case.tracks, strict=True):
             sf.write(name, track, case.rate, "FLOAT")
         self.plain = len(case.tracks) == 1
-        where = "out/" if self.request.debleed else "out.wav"
+        where = "out/" if self.options.debleed else "out.wav"
         where += " --removed removed.wav" if self.plain else ""
         command = f"enhance {' '.join(self.names)} -o {where} {flags(case.options)}"
         (self.record,) = cli.json(command)["files"]
         paths = self.record.get("outputs", ["out.wav"])
         self.outputs = [sf.read(path, always_2d=True)[0] for path in paths]
         self.time_map = TimeMap(cuts=self.record["cuts"])
-        self.relevelled = bool(self.request.among(FINISHING)) or self.request.mixdown
+        self.relevelled = bool(self.options.among(FINISHING)) or self.options.mixdown
 
     def output_power(self, start, end, track=0):
         """Summed over the channels, so that a talker counts the same in mono and in stereo."""
-        output = self.outputs[track if self.request.debleed else 0]
+        output = self.outputs[track if self.options.debleed else 0]
         first, last = (round(self.time_map.to_output(t) * self.case.rate) for t in (start, end))
         part = output[first:last]
         return np.sum(part**2) / max(1, len(part)) / (output.shape[1] if self.plain else 1)
@@ -80,7 +80,7 @@ class Run:
     def pauses(self):
         """Half seconds that lie well away from people, music and what is spared."""
         busy = [(turn.start, turn.end) for turn in self.case.turns]
-        busy += [*self.case.music, *self.request.spare, *self.record["cuts"]]
+        busy += [*self.case.music, *self.options.spare, *self.record["cuts"]]
         for start in np.arange(0, self.case.seconds - 0.5, 0.5):
             if all(start > end + 0.7 or start + 1.2 < first for first, end in busy):
                 yield start, start + 0.5
@@ -101,7 +101,7 @@ def check_turns(run):
     gains = [level - db(turn.power) for level, turn in zip(levels, run.case.turns, strict=True)]
     for turn, level, gain in zip(run.case.turns, levels, gains, strict=True):
         assert np.ptp(run.time_map.to_output(np.array(turn[1:3]))) > turn.end - turn.start - 0.1
-        if run.request.levels:
+        if run.options.levels:
             assert level > max(levels) - 20, turn
         elif run.relevelled:
             assert gain > np.median(gains) - 15, turn
@@ -150,7 +150,7 @@ def check_an_array_and_a_pipe_agree(run, cli):
     given = run.case.tracks[0] if run.plain else run.case.tracks
     with warnings.catch_warnings(action="ignore"):
         arrays = enhance(given, run.case.rate, **run.case.options)
-    for array, output in zip(arrays if run.request.debleed else [arrays], run.outputs, strict=True):
+    for array, output in zip(arrays if run.options.debleed else [arrays], run.outputs, strict=True):
         assert_allclose(array.reshape(output.shape), output, atol=1e-5)
     if run.plain and hasattr(os, "mkfifo"):
         os.mkfifo("pipe")

@@ -16,8 +16,8 @@ from neuroekf_cli.evaluating.pairing import Trio
 from neuroekf_cli.io.spool import Spool
 from neuroekf_cli.review import media
 from neuroekf_cli.review.companions import Companions
-from neuroekf_cli.review.page import counted
-from neuroekf_cli.scoring.alignment import Recording, delay_between, openings, side_by_side
+from neuroekf_cli.review.sentences import counted
+from neuroekf_cli.scoring.alignment import Replayable, delay_between, openings, side_by_side
 from neuroekf_cli.scoring.moments import MomentFinder
 from neuroekf_cli.scoring.timeline import Span
 
@@ -26,11 +26,11 @@ _SEARCH_SECONDS = 20
 _LEAST_GAIN_DB = 1.5
 
 
-def _from(recording: Recording, frame: int) -> Recording:
+def _from(recording: Replayable, frame: int) -> Replayable:
     return recording._replace(blocks=partial(recording.between, frame))
 
 
-def _aligned(versions: dict[str, Recording]) -> dict[str, Recording]:
+def _aligned(versions: dict[str, Replayable]) -> dict[str, Replayable]:
     """To the enhanced one, by its loudest stretch, since it may open with a long silence."""
     enhanced, rate = versions["enhanced"], versions["enhanced"].rate
     assert rate

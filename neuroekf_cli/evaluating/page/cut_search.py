@@ -17,7 +17,7 @@ import numpy as np
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.dsp.stft import hop_size, window
 from neuroekf_cli.io.spool import Spool
-from neuroekf_cli.scoring.alignment import LONGEST_DELAY_SECONDS, Recording
+from neuroekf_cli.scoring.alignment import LONGEST_DELAY_SECONDS, Replayable
 from neuroekf_cli.scoring.timeline import Span
 
 _LEAST_CUT_SECONDS = 0.04  # At either end, less is a codec's delay or padding.
@@ -39,7 +39,7 @@ class _Match(NamedTuple):
 
 
 class _Matcher:
-    def __init__(self, original: Recording, edited: Recording, folder: Path | None) -> None:
+    def __init__(self, original: Replayable, edited: Replayable, folder: Path | None) -> None:
         assert original.rate
         self._original = Spool(original.channels, folder).extend(original.blocks())
         self._edited = Spool(edited.channels, folder).extend(edited.blocks())
@@ -134,11 +134,11 @@ class _Matcher:
         return min(before.start + self._hop * int(best[len(best) // 2]), self._edited.frames)
 
 
-def _length(recording: Recording) -> int:
+def _length(recording: Replayable) -> int:
     return sum(len(block) for block in recording.blocks())
 
 
-def find_cuts(original: Recording, edited: Recording, folder: Path | None = None) -> list[Span]:
+def find_cuts(original: Replayable, edited: Replayable, folder: Path | None = None) -> list[Span]:
     """In order, in seconds of the edited version with silence put back in each cut.
 
     The two have one format, and wait in `folder` during the search. Once the silence is put back,

@@ -15,6 +15,7 @@ from neuroekf_cli.review import page
 from neuroekf_cli.review.companions import Companions
 from neuroekf_cli.review.media import MOST_PLAYERS
 from neuroekf_cli.review.player import Entry
+from neuroekf_cli.review.sentences import counted
 from neuroekf_cli.scoring.catalogue import SCORES
 
 # The scores that say most about the whole, in that order, and their names in a sentence.
@@ -74,11 +75,11 @@ def _verdict(result: Scores, rows: Sequence[Row]) -> str:
         whose = " by the mean" if any(row.unmet for row in rows) else ""
         clauses.append(f"every requirement is met{whose}")
     if result["keep"]:
-        clauses.append(f"{result['kept']} of {page.counted(len(files), 'file')} kept")
+        clauses.append(f"{result['kept']} of {counted(len(files), 'file')} kept")
     if unread:
-        clauses.append(f"{page.counted(unread, 'file')} could not be read")
+        clauses.append(f"{counted(unread, 'file')} could not be read")
     if doubted:
-        where = f" in {page.counted(doubted, 'file')}" if len(files) > 1 else ""
+        where = f" in {counted(doubted, 'file')}" if len(files) > 1 else ""
         clauses.append(f"something like a voice was removed{where}, so listen to Removed")
     sentences = [_quality(result)]
     if clauses:

@@ -18,7 +18,7 @@ from neuroekf_cli.dsp.smoothing import moving_sum
 from neuroekf_cli.dsp.stft import Stft, hop_size
 from neuroekf_cli.networks.mask_estimator import Masks
 from neuroekf_cli.scene.voice_level import shipped_estimator
-from neuroekf_cli.scoring.alignment import Recording, side_by_side
+from neuroekf_cli.scoring.alignment import Replayable, side_by_side
 from neuroekf_cli.scoring.timeline import Span, Timeline
 
 _VOICE_GAIN = 0.9  # A bin that the guide keeps so well is the voice's.
@@ -115,7 +115,7 @@ class Removal:
     """
 
     def __init__(
-        self, noisy: Recording, enhanced: Recording, scene: Timeline, cuts: Sequence[Span] = ()
+        self, noisy: Replayable, enhanced: Replayable, scene: Timeline, cuts: Sequence[Span] = ()
     ) -> None:
         assert noisy.rate
         self._noisy, self._enhanced, self._rate = noisy, enhanced, noisy.rate

@@ -208,7 +208,7 @@ def choose_encoding(
     rate: int | None = None,
     bitrate: int | None = None,
 ) -> Encoding:
-    """As near the source as the request allows. `kind` is an extension, or None for no change."""
+    """As near the source as the options allow. `kind` is an extension, or None for no change."""
     container, rate = _container(source, kind), rate or source.rate
     if container in MEDIA:
         chosen = _for_media(source, container, subtype, rate)

@@ -32,5 +32,5 @@ def read(
         for key, file in files.items():
             if "\0" in values[key]:
                 raise NeuroEKFError(f"{key} names a file with a NUL character. Remove that.")
-            values[key] = series.read_table(series.Source(file, (), decimal), None)
+            values[key] = series.read_table(series.Selection(file, (), decimal), None)
     return values, list(files.values())

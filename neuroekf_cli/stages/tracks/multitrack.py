@@ -16,9 +16,9 @@ from neuroekf_cli.scoring.timeline import Timeline
 from neuroekf_cli.stages import assembly
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.events import Events
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Format, Report, Stage
 from neuroekf_cli.stages.recording import Place, Recording, Source
-from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.tracks.clocks import Clock
 from neuroekf_cli.stages.tracks.debleed import Debleed
 from neuroekf_cli.stages.tracks.mix import Mix, make_up_db
@@ -31,8 +31,8 @@ from neuroekf_cli.stages.wrappers import joined_reports
 _BLOCK = 1 << 14
 
 
-def _width(track: Track, request: Request) -> int:
-    if not track.fold or request.mono or (request.mixdown and not track.is_stereo):
+def _width(track: Track, options: Options) -> int:
+    if not track.fold or options.mono or (options.mixdown and not track.is_stereo):
         return 1
     return track.source.format.channels
 
@@ -46,20 +46,20 @@ class Multitrack(Recording):
     has_tracks = True
 
     def __init__(
-        self, request: Request, sources: Sequence[Source], folder: Path | None, events: Events
+        self, options: Options, sources: Sequence[Source], folder: Path | None, events: Events
     ) -> None:
         with about(sources[0].name):
-            split = splits(request, [source.format for source in sources])
-        self._request, self.sources = request, list(sources)
+            split = splits(options, [source.format for source in sources])
+        self._options, self.sources = options, list(sources)
         self.tracks = [t for source in sources for t in survey(source, split, folder, events)]
         self.names = [track.name for track in self.tracks]
         self.speech_seconds = max((t.speech for t in self.tracks if t.is_talk), default=0.0)
-        self.placing = place(self.tracks, request.align)
+        self.placing = place(self.tracks, options.align)
         sketches = [track.sketch for track in self.tracks]
         self.seating = find_seating(
-            sketches, self.placing.clocks, self.placing.hears, summed=request.mixdown
+            sketches, self.placing.clocks, self.placing.hears, summed=options.mixdown
         )
-        edges = [0, *accumulate(_width(track, request) for track in self.tracks)]
+        edges = [0, *accumulate(_width(track, options) for track in self.tracks)]
         self.columns = [slice(*pair) for pair in pairwise(edges)]
         self.format = Format(rate := max(source.format.rate for source in sources), edges[-1])
         self.spans = []  # The frames of the stream that each track fills.
@@ -71,7 +71,7 @@ class Multitrack(Recording):
         events.seconds = self.frames / rate
         self._menders: list[Stage] = []
         self._gains_db = [0.0] * len(self.tracks)
-        if request.mixdown and not request.levels:
+        if options.mixdown and not options.levels:
             self._gains_db = make_up_db(self.seating)
         self._sum = Mix(self.columns, [0.0] * len(self.tracks))
         self._debleed: Debleed | None = None
@@ -88,7 +88,7 @@ class Multitrack(Recording):
             )
         if mended:
             stages["mending"] = assembly.mending(
-                self._request, input_format, start / self.format.rate
+                self._options, input_format, start / self.format.rate
             )
             self._menders.append(stages["mending"])
         columns = self.columns[members[0]]
@@ -127,13 +127,13 @@ class Multitrack(Recording):
 
     def before_the_tracks(self) -> dict[str, Stage]:
         """The bleed goes before any scene is analysed, or `--level` would raise it as speech."""
-        if not (self._request.mixdown or self._request.debleed) or not self.seating.hears.any():
+        if not (self._options.mixdown or self._options.debleed) or not self.seating.hears.any():
             return {}
-        self._debleed = Debleed(self, self._request.denoises)
+        self._debleed = Debleed(self, self._options.denoises)
         return {"debleed": self._debleed}
 
     def after_the_tracks(self) -> dict[str, Stage]:
-        return {"mix": Mix(self.columns, self._gains_db)} if self._request.mixdown else {}
+        return {"mix": Mix(self.columns, self._gains_db)} if self._options.mixdown else {}
 
     def own_scene(self, track: int, scene: Timeline) -> Timeline:
         if self._debleed and not self.tracks[track].is_music and self.seating.hears[track].any():
@@ -141,7 +141,7 @@ class Multitrack(Recording):
         return scene
 
     def summed(self, block: np.ndarray) -> np.ndarray:
-        return self._sum.process(block) if self._request.mixdown else block
+        return self._sum.process(block) if self._options.mixdown else block
 
     def reports(self) -> dict[str, Report]:
         return joined_reports(self._menders, "mending")

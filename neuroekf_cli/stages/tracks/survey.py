@@ -13,9 +13,9 @@ from neuroekf_cli.dsp.blocks import pieces
 from neuroekf_cli.errors import NeuroEKFError, flag
 from neuroekf_cli.scene.analysis import timeline_of
 from neuroekf_cli.stages.events import Events
+from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.recording import Source
-from neuroekf_cli.stages.request import Request
 from neuroekf_cli.stages.tracks.fold import Fold, find_fold
 from neuroekf_cli.stages.tracks.sketch import HOP, RATE, Sketch
 
@@ -51,16 +51,16 @@ class Track:
         return two and (self.music > 0 or not self.speech)
 
 
-def splits(request: Request, formats: Sequence[Format]) -> bool:
+def splits(options: Options, formats: Sequence[Format]) -> bool:
     """Whether each channel is a track. One input alone can be meant in no other way."""
-    split = request.separate_channels or len(formats) == 1
+    split = options.separate_channels or len(formats) == 1
     count = sum(input_format.channels for input_format in formats) if split else len(formats)
     limits.check_tracks(count)
-    if count == 1 and not request.mixdown:
+    if count == 1 and not options.mixdown:
         raise NeuroEKFError(
-            f"{request.tracks_flag} needs two tracks or more. Name the other microphones too."
+            f"{options.tracks_flag} needs two tracks or more. Name the other microphones too."
         )
-    if split and count > len(formats) and request.mono and not request.mixdown:
+    if split and count > len(formats) and options.mono and not options.mixdown:
         raise NeuroEKFError(
             f"{flag('mono')} would join the channels that are tracks. Use {flag('mixdown')}."
         )

@@ -15,7 +15,7 @@ from neuroekf_cli.batch import progress
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import atomic, signals
-from neuroekf_cli.io.series import Source
+from neuroekf_cli.io.series import Selection
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
 from neuroekf_cli.textbook.adaptive.canceller import (
@@ -60,7 +60,7 @@ class _LearningCurve:
         )
 
 
-def _checked(signal: signals.Streamed, source: Source) -> signals.Streamed:
+def _checked(signal: signals.Streamed, source: Selection) -> signals.Streamed:
     if signal.rate:
         return signal
     (whole,) = signal.blocks
@@ -93,8 +93,8 @@ def _matched(pairs: Iterator[Pair], rate: int | None) -> Iterator[Pair]:
 
 
 def run(
-    primary: Source,
-    reference: Source | None,
+    primary: Selection,
+    reference: Selection | None,
     cancellers_for: Callable[[int | None, int, bool], Cancellers],
     outputs: Outputs,
     overwrite: bool,

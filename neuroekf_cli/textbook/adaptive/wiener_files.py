@@ -10,7 +10,7 @@ import numpy as np
 
 from neuroekf_cli.errors import about
 from neuroekf_cli.io import atomic, series, signals
-from neuroekf_cli.io.series import Source
+from neuroekf_cli.io.series import Selection
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
 from neuroekf_cli.textbook.adaptive import wiener
@@ -19,9 +19,9 @@ from neuroekf_cli.textbook.adaptive.wiener_hopf import Solver
 
 @dataclass(frozen=True)
 class WienerProblem:
-    input: Source
+    input: Selection
     statistics: str  # "rsx", "clean", "noise" or "blind".
-    companion: Source | None  # The file that the statistics come from.
+    companion: Selection | None  # The file that the statistics come from.
     taps: int | None
     solver: Solver
 
@@ -41,21 +41,21 @@ def _figure(x: np.ndarray, statistics: wiener.Statistics, found: wiener.Design) 
 
 
 def run(
-    request: WienerProblem, output: Path, taps_file: Path | None, plot: Path | None, overwrite: bool
+    problem: WienerProblem, output: Path, taps_file: Path | None, plot: Path | None, overwrite: bool
 ) -> dict[str, Any]:
     """Each channel gets a filter of its own. The plot shows the first."""
-    source, companion = request.input, request.companion
+    source, companion = problem.input, problem.companion
     inputs = [source.path, companion and companion.path]
     signals.check_outputs([output, taps_file, plot], inputs, overwrite)
     x, info = series.read_signal(source)
     given, rate = x, info.rate if info else None
     if companion:
-        given = signals.read_companion(companion, None if request.statistics == "rsx" else info)
-    statistics = wiener.Statistics(request.statistics, given)
+        given = signals.read_companion(companion, None if problem.statistics == "rsx" else info)
+    statistics = wiener.Statistics(problem.statistics, given)
     with about((companion or source).name):
-        taps = wiener.count_taps(x, statistics, request.taps, rate)
+        taps = wiener.count_taps(x, statistics, problem.taps, rate)
     with about(source.name):
-        found = wiener.design(x, statistics, taps, request.solver, rate)
+        found = wiener.design(x, statistics, taps, problem.solver, rate)
     with signals.create(output, info, x.shape[1], "y") as write:
         write(found.output)
         if taps_file:

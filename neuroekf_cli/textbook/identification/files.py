@@ -14,7 +14,7 @@ from neuroekf_cli.dsp import stft
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.errors import NeuroEKFError, SettingError, about
 from neuroekf_cli.io import atomic, series, signals
-from neuroekf_cli.io.series import Source
+from neuroekf_cli.io.series import Selection
 from neuroekf_cli.plots import curves
 from neuroekf_cli.plots.curves import Panel
 from neuroekf_cli.textbook.identification import procedure as identification
@@ -24,7 +24,7 @@ from neuroekf_cli.textbook.identification.structures import ModelChoice
 _ZOOM = 300
 
 
-def _expanded(sources: Sequence[Source]) -> list[Source]:
+def _expanded(sources: Sequence[Selection]) -> list[Selection]:
     files = []
     for source in sources:
         found = list(plan.audio_files(source.path)) if source.path.is_dir() else [source.path]
@@ -34,14 +34,14 @@ def _expanded(sources: Sequence[Source]) -> list[Source]:
     return files
 
 
-def _input_source(name: str, source: Source) -> Source:
+def _input_source(name: str, source: Selection) -> Selection:
     """`--input` names a file, or a column of the file that holds the output."""
-    named = Source.named(name, (), source.decimal)
+    named = Selection.named(name, (), source.decimal)
     is_file = named.path.exists() or named.is_text or named.path.suffix == ".wav" or name == "-"
     return named if is_file else source._replace(columns=(name,))
 
 
-def _drivers(names: Sequence[str], source: Source) -> list[Source]:
+def _drivers(names: Sequence[str], source: Selection) -> list[Selection]:
     """One source for each input: `table.csv:a,b` gives two."""
     drivers = []
     for driver in (_input_source(name, source) for name in names):
@@ -49,7 +49,7 @@ def _drivers(names: Sequence[str], source: Source) -> list[Source]:
     return drivers
 
 
-def _read(source: Source, input_names: Sequence[str]) -> tuple[list[Record], int | None]:
+def _read(source: Selection, input_names: Sequence[str]) -> tuple[list[Record], int | None]:
     drivers, parsed = _drivers(input_names, source), series.Parsed()
     own = [driver for driver in drivers if driver.path == source.path and not source.columns]
     samples, info = series.read_signal(source, None if own else 1, parsed=parsed)
@@ -72,7 +72,7 @@ def _read(source: Source, input_names: Sequence[str]) -> tuple[list[Record], int
 
 
 def _records(
-    sources: Sequence[Source], input_names: Sequence[str]
+    sources: Sequence[Selection], input_names: Sequence[str]
 ) -> tuple[list[Record], int | None]:
     """All at the first file's rate."""
     if sources[1:] and any(d.path != sources[0].path for d in _drivers(input_names, sources[0])):
@@ -123,7 +123,7 @@ def _figure(found: identification.Identified) -> bytes:
 
 
 def identify(
-    sources: Sequence[Source],
+    sources: Sequence[Selection],
     input_names: Sequence[str],
     choice: ModelChoice,
     output: Path | None,

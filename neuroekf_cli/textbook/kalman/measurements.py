@@ -10,13 +10,13 @@ import numpy as np
 from neuroekf_cli.errors import NeuroEKFError, about, warn
 from neuroekf_cli.io import series
 from neuroekf_cli.io.audio.formats import AudioInfo
-from neuroekf_cli.io.series import Source
+from neuroekf_cli.io.series import Selection
 from neuroekf_cli.io.text import times
 from neuroekf_cli.io.text.table import Table
 from neuroekf_cli.textbook.kalman import timing
 
 
-class Clock(NamedTuple):
+class TimeColumn(NamedTuple):
     """What the user said about the times."""
 
     column: str | None
@@ -34,7 +34,7 @@ class Measurements(NamedTuple):
     time_format: str | None = None
 
 
-def _is_the_time(found: Table, source: Source, clock: Clock) -> bool:
+def _is_the_time(found: Table, source: Selection, clock: TimeColumn) -> bool:
     """Of the column that looks like it. `time_to_reply` goes up and down, and T may be warmth."""
     column, name = found.time_columns[0], found.name(found.time_columns[0])
     if column in map(found.find, source.columns) or found.numeric_columns == [column]:
@@ -73,7 +73,7 @@ def _timed(found: Table, chosen: list[int], form: str | None, continuous: bool) 
     )
 
 
-def _warn_if_uneven(found: Table, source: Source) -> None:
+def _warn_if_uneven(found: Table, source: Selection) -> None:
     with suppress(NeuroEKFError):
         if timing.first_uneven(times.parse(found.time_cells, None, "", str)[0]) is not None:
             warn(
@@ -83,7 +83,7 @@ def _warn_if_uneven(found: Table, source: Source) -> None:
 
 
 def _from_table(
-    found: Table, source: Source, count: int | None, clock: Clock, continuous: bool
+    found: Table, source: Selection, count: int | None, clock: TimeColumn, continuous: bool
 ) -> Measurements:
     has_time = bool(clock.column or (found.time_columns and _is_the_time(found, source, clock)))
     chosen = series.select(found, source, count, found.time_columns if has_time else ())
@@ -103,7 +103,7 @@ def _from_table(
 
 
 def read(
-    source: Source, count: int | None, clock: Clock, continuous: bool, most_rows: int
+    source: Selection, count: int | None, clock: TimeColumn, continuous: bool, most_rows: int
 ) -> Measurements:
     """A `continuous` model uses a column that looks like the time without being told."""
     with about(source.name):

@@ -64,7 +64,7 @@ class Log(NamedTuple):
     control: np.ndarray | None = None
 
 
-class Track(NamedTuple):
+class Trajectory(NamedTuple):
     states: np.ndarray  # (rows, states)
     variances: np.ndarray
     filtered: np.ndarray  # H·x, in the shape of z.
@@ -202,7 +202,7 @@ def track(
     settings: TrackerSettings,
     gains: bool = False,
     tick: Tick = lambda: None,
-) -> Track:
+) -> Trajectory:
     """A named model is fitted to each column by itself, and their states stand side by side."""
     settings.check(model)
     if len(log.z) > (most := most_rows(model, settings, gains)):
@@ -264,7 +264,7 @@ def track(
         "final_state": states[-1].tolist(),
         "final_variance": variances[-1].tolist(),
     }
-    return Track(
+    return Trajectory(
         states,
         variances,
         filtered,

@@ -53,7 +53,7 @@ def log_odds(
     return [0.161, 0.147, -0.547, 0.398, -0.241] @ decibels.clip(-60, 60) + 4.08 * tapered - 12.73
 
 
-class History:
+class RecentClicks:
     """Of one channel's last windows: the voice's level, and the clicks that were clear."""
 
     def __init__(self) -> None:

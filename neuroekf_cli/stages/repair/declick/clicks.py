@@ -17,7 +17,13 @@ import numpy as np
 from neuroekf_cli.compute.jit import inlined, kernel
 from neuroekf_cli.dsp.runs import closed, marked, runs, sums
 from neuroekf_cli.stages.repair.band import Band, find_band
-from neuroekf_cli.stages.repair.declick.click_odds import FAINTEST, Bursts, History, log_odds, peaks
+from neuroekf_cli.stages.repair.declick.click_odds import (
+    FAINTEST,
+    Bursts,
+    RecentClicks,
+    log_odds,
+    peaks,
+)
 from neuroekf_cli.stages.repair.declick.innovation import Predictors
 from neuroekf_cli.stages.repair.smoother import Smoother
 
@@ -198,7 +204,10 @@ def _bursts(
 
 
 def find_clicks(
-    samples: np.ndarray, rate: int, history: History, in_music: Callable[[np.ndarray], np.ndarray]
+    samples: np.ndarray,
+    rate: int,
+    history: RecentClicks,
+    in_music: Callable[[np.ndarray], np.ndarray],
 ) -> Clicks:
     """In the next window of a channel. `in_music` tells at which places a note may be struck."""
     hop = hop_size(rate)

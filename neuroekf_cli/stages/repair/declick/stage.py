@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
-from neuroekf_cli.stages.repair.declick.click_odds import History
+from neuroekf_cli.stages.repair.declick.click_odds import RecentClicks
 from neuroekf_cli.stages.repair.declick.clicks import find_clicks, hop_size, mend_clicks
 from neuroekf_cli.stages.repair.windows import Windowed
 from neuroekf_cli.stages.wrappers import EachChannel
@@ -14,7 +14,7 @@ from neuroekf_cli.stages.wrappers import EachChannel
 class Declick(Windowed):
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint, hop_size(blueprint.rate), size=96, context=4)
-        self._clicks, self._history = 0, History()
+        self._clicks, self._history = 0, RecentClicks()
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
         def in_music(places: np.ndarray) -> np.ndarray:

@@ -225,7 +225,7 @@ def _unwrapped(x: np.ndarray, rate: int) -> np.ndarray:
     return x if np.array_equal(mended, x) else mended
 
 
-class Detector:
+class ClipDetector:
     """For the windows of one channel, in their order."""
 
     def __init__(self, rate: int) -> None:
@@ -273,7 +273,7 @@ class ClipMeter:
         hop = hop_size(rate)
         self._chunker = Chunker(WINDOW * hop, CONTEXT * hop, CONTEXT * hop)
         self._detectors, self._clipped, self._samples = (
-            [Detector(rate) for _ in range(channels)],
+            [ClipDetector(rate) for _ in range(channels)],
             0,
             0,
         )

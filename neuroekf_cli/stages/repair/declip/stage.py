@@ -8,7 +8,7 @@ from neuroekf_cli.errors import warn
 from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.declip import clipping
 from neuroekf_cli.stages.repair.declip.clipping import tilted
-from neuroekf_cli.stages.repair.declip.detection import CONTEXT, WINDOW, Detector, hop_size
+from neuroekf_cli.stages.repair.declip.detection import CONTEXT, WINDOW, ClipDetector, hop_size
 from neuroekf_cli.stages.repair.windows import Windowed
 from neuroekf_cli.stages.wrappers import EachChannel
 
@@ -16,7 +16,7 @@ from neuroekf_cli.stages.wrappers import EachChannel
 class _Channel(Windowed):
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint, hop_size(blueprint.rate), WINDOW, CONTEXT)
-        self._detector = Detector(blueprint.rate)
+        self._detector = ClipDetector(blueprint.rate)
         self._mended = self._left = 0
 
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
@@ -53,7 +53,7 @@ def rehearse() -> None:
     rate = 8000
     time = np.arange(rate // 4) / rate
     loud = 1.3 * np.sin(2 * np.pi * 140 * time) * np.exp(-30 * time)
-    tilted(Detector(rate)((loud + 1) % 2 - 1).samples, 0.01)
+    tilted(ClipDetector(rate)((loud + 1) % 2 - 1).samples, 0.01)
 
 
 create = Declip

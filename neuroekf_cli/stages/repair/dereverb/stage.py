@@ -139,7 +139,7 @@ class Drier:
         return {"removed_db": 10 * math.log10(ratio)}
 
 
-class Dereverb(Stage):
+class DereverbStage(Stage):
     """With a guide of its own. The default denoiser lends a `Drier` its guide instead."""
 
     def __init__(self, blueprint: Blueprint[settings.Dereverb]) -> None:
@@ -165,4 +165,4 @@ class Dereverb(Stage):
         return self._drier.report()
 
 
-create = Dereverb
+create = DereverbStage

@@ -17,9 +17,9 @@ from neuroekf_cli.io.audio.formats import PCM_KINDS, PIPE, extension
 from neuroekf_cli.io.audio.reader import RawFormat, open_audio
 from neuroekf_cli.scoring.timeline import Span
 from neuroekf_cli.stages.noise_sample import measure_noise
+from neuroekf_cli.stages.options import Options, checked_span
 from neuroekf_cli.stages.protocol import NoiseSample
 from neuroekf_cli.stages.registry import preset_subtype
-from neuroekf_cli.stages.request import Request, checked_span
 
 _SPAN_SLACK_SECONDS = 0.05  # For a length that was read off in round figures.
 
@@ -44,10 +44,10 @@ def read_noise(path: Path) -> NoiseSample:
 
 
 @dataclass(frozen=True)
-class Treatment:
-    """A request, and what only files have: formats, and the extra outputs."""
+class FileOptions:
+    """The options for the sound, and what only files have: formats, and the extra outputs."""
 
-    request: Request
+    sound: Options
     noise_span: Span | None = None  # Of each input, which gives the options their noise.
     subtype: str | None = None
     output_rate: int | None = None
@@ -61,12 +61,12 @@ class Treatment:
     def subtype_of(self, route: Route) -> str | None:
         """A preset's gives way to a format that the user has named and that cannot hold it."""
         holds_pcm = (route.kind or extension(route.output) or "wav") in PCM_KINDS
-        return self.subtype or (preset_subtype(self.request.preset) if holds_pcm else None)
+        return self.subtype or (preset_subtype(self.sound.preset) if holds_pcm else None)
 
     @classmethod
     def checked(
         cls,
-        request: Request,
+        options: Options,
         source: Path,
         *,
         noise: Path | Span | None,
@@ -79,17 +79,17 @@ class Treatment:
         track: int | Sequence[int] = (),
         raw: RawFormat | None = None,
         report: Path | None = None,
-    ) -> Treatment:
+    ) -> FileOptions:
         """`source` is the first input. `noise` is a file of noise alone, or a stretch of each."""
         span = None if noise is None or isinstance(noise, Path) else checked_span("noise", noise)
         if span and (source == PIPE or source.is_fifo()):
             raise SettingError(
                 f"{flag('noise')} as a stretch needs a file. On a pipe, give a file of noise."
             )
-        if request.tracks_flag and (removed or plot):
+        if options.tracks_flag and (removed or plot):
             raise SettingError(
                 f"{flag('removed')} and {flag('plot')} take one track. Leave them out with "
-                f"{request.tracks_flag}."
+                f"{options.tracks_flag}."
             )
         if PIPE in (removed, plot):
             raise SettingError("Only the enhanced audio can go to a pipe. Name a file.")
@@ -104,7 +104,7 @@ class Treatment:
             limits.check_whole("track", number, 1, 1000)
         return cls(
             replace(
-                request,
+                options,
                 noise=read_noise(noise) if isinstance(noise, Path) else None,
                 preview=None if preview is None else checked_span("preview", preview),
             ),

@@ -129,7 +129,7 @@ def _choose_music(asked: str | None, method: Method, preset: Preset) -> str:
 
 
 @dataclass(frozen=True)
-class Request:
+class Options:
     """Checked, and good for any number of recordings. It can be sent to a worker."""
 
     method: Method
@@ -173,7 +173,7 @@ class Request:
         debleed: bool = False,
         align: bool = False,
         **steps: float | bool | None,
-    ) -> Request:
+    ) -> Options:
         chosen, base = _choose_method(method, model), _choose_preset(preset)
         if max_reduction is not None and not max_reduction >= 0:
             raise SettingError(f"{flag('max_reduction')} is in dB, and must be 0 or more.")
@@ -274,7 +274,7 @@ class Request:
         """It does the work of --dereverb too, so that the guide runs once for both."""
         return bool(self.drying) and self.denoises and self.method.name == DEFAULT_METHOD
 
-    def of_track(self, columns: slice, channels: int) -> Request:
+    def of_track(self, columns: slice, channels: int) -> Options:
         """For one track of several, which was mended and folded as it was read."""
         end = self.preview[1] if self.preview else math.inf
         return replace(
