@@ -84,5 +84,5 @@ $(VENV)/core: pyproject.toml
 	touch $@
 
 $(VENV)/dev: $(VENV)/core
-	$(BIN)/pip install --quiet "$(TORCH)" -e ".[dev,metrics,mos,train,cluster]"
+	$(BIN)/pip install --quiet "$(TORCH)" -e ".[dev,metrics,mos,train,cluster,edit]"
 	touch $@

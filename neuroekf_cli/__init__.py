@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from neuroekf_cli.errors import NeuroEKFError, NeuroEKFWarning
 
 if TYPE_CHECKING:
-    from neuroekf_cli.api.enhance import Stream, enhance
+    from neuroekf_cli.api.enhance import Stream, enhance, split
     from neuroekf_cli.api.enhance_file import enhance_file
     from neuroekf_cli.api.filters import kalman, lms, wiener
     from neuroekf_cli.api.mixing import mix
@@ -29,10 +29,11 @@ __all__ = [
     "kalman",
     "lms",
     "mix",
+    "split",
     "wiener",
 ]
 _HOMES = {
-    "api.enhance": ("Stream", "enhance"),
+    "api.enhance": ("Stream", "enhance", "split"),
     "api.filters": ("kalman", "lms", "wiener"),
     "api.mixing": ("mix",),
     "api.models": ("Model", "identify"),

@@ -7,6 +7,7 @@ from neuroekf_cli.errors import NeuroEKFError, SettingError, flag
 MIN_RATE, MAX_RATE = 8000, 192000
 MAX_CHANNELS = 64
 MAX_TRACKS = 32
+MAX_JINGLE_SECONDS = 600
 MAX_SAMPLE = 1e15  # Larger values are damage, and their squares would overflow single precision.
 MAX_ORDER = 64
 MAX_HIDDEN = 64

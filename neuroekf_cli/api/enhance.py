@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +15,14 @@ from neuroekf_cli.api.arrays import as_frames, as_rate, shaped_like
 from neuroekf_cli.api.models import Model, file_of
 from neuroekf_cli.dsp.blocks import joined, pieces
 from neuroekf_cli.dsp.resample import resample
-from neuroekf_cli.errors import NeuroEKFError, for_programs
+from neuroekf_cli.errors import NeuroEKFError, about, for_programs
+from neuroekf_cli.stages.jingle_check import check_jingle
 from neuroekf_cli.stages.noise_sample import measure_noise
 from neuroekf_cli.stages.options import Options
-from neuroekf_cli.stages.protocol import Format
+from neuroekf_cli.stages.protocol import Format, Jingle, Jingles
 from neuroekf_cli.stages.recording import Recording, Source
 from neuroekf_cli.stages.runner import Pipeline, live_chain, recording_of
+from neuroekf_cli.stages.settings import CLIP_SECONDS
 
 
 def checked_options(
@@ -29,8 +31,25 @@ def checked_options(
     return Options.checked(method, file_of(model), **given)
 
 
-def _prepared(rate: int, noise: ArrayLike | None = None, **options: Any) -> Options:
+def _jingle(samples: ArrayLike | None, rate: int, name: str) -> Jingle | None:
+    if samples is None:
+        return None
+    frames = as_frames(samples, name)
+    with about(name):
+        return Jingle(lambda: (frames, rate), check_jingle([frames], rate))
+
+
+def _prepared(
+    rate: int,
+    noise: ArrayLike | None = None,
+    intro: ArrayLike | None = None,
+    outro: ArrayLike | None = None,
+    **options: Any,
+) -> Options:
     checked = checked_options(has_noise=noise is not None, **options)
+    checked = checked.with_jingles(
+        Jingles(_jingle(intro, rate, "intro"), _jingle(outro, rate, "outro"))
+    )
     if noise is None:
         return checked
     return replace(checked, noise=measure_noise([as_frames(noise, "noise")], rate))
@@ -202,9 +221,11 @@ def enhance(
     sources = _sources(arrays, rates, named=bool(checked.tracks_flag))
     recording = recording_of(checked, sources)
     pipeline = Pipeline(checked, recording)
-    if not recording.has_tracks:
+    if not recording.has_tracks and not any(checked.jingles):
         return _shaped(joined(pipeline.run(), len(arrays[0]), pipeline.output.channels), arrays[0])
-    output = np.concatenate(list(pipeline.run()))
+    output = np.concatenate([np.empty((0, pipeline.output.channels)), *pipeline.run()])
+    if not recording.has_tracks:
+        return _shaped(output, arrays[0])
     if checked.mixdown:
         return _flat(output, arrays[0])
     shaped = _flat if checked.mono else shaped_like
@@ -213,3 +234,21 @@ def enhance(
         for source, array in zip(sources, arrays, strict=True)
     ]
     return tracks if listed else tracks[0]
+
+
+class Clip(NamedTuple):
+    samples: np.ndarray
+    start: float  # In seconds of the input.
+    end: float
+
+
+@for_programs
+def split(samples: ArrayLike, rate: int, max_seconds: float, **options: Any) -> list[Clip]:
+    """Denoised clips of at most `max_seconds`, cut in pauses. `options` are those of `enhance`."""
+    limits.check_number("max_seconds", max_seconds, *CLIP_SECONDS)
+    checked = _prepared(rate := as_rate(rate), split=float(max_seconds), **options)
+    pipeline = Pipeline(checked, recording_of(checked, _sources([samples], [rate], named=False)))
+    output = np.concatenate([np.empty((0, pipeline.output.channels)), *pipeline.run()])
+    clips, shaped = pipeline.time_map.clips, _shaped(output, samples)
+    parts = np.split(shaped, np.cumsum([clip.frames for clip in clips], dtype=int))
+    return [Clip(part, clip.start, clip.end) for part, clip in zip(parts, clips, strict=False)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from neuroekf_cli.api.enhance import checked_options
 from neuroekf_cli.api.open_files import File, Name, is_open_file, stand_ins
 from neuroekf_cli.batch import plan
 from neuroekf_cli.batch.plan import Route
+from neuroekf_cli.enhancing.clips import ClipList
 from neuroekf_cli.enhancing.enhance import enhance_recording
 from neuroekf_cli.enhancing.file_options import FileOptions
 from neuroekf_cli.enhancing.passes import Fraction
@@ -69,6 +71,9 @@ def enhance_file(
     removed: Name | None = None,
     plot: Name | None = None,
     report: Name | None = None,
+    edit_list: Name | None = None,
+    intro: File | None = None,
+    outro: File | None = None,
     format: str | None = None,
     subtype: str | None = None,
     output_rate: int | None = None,
@@ -98,13 +103,21 @@ def enhance_file(
     chosen = checked_options(has_noise=noise is not None, **options)
     noise_file = Path(noise) if isinstance(noise, str | os.PathLike) else None
     model_file = Path(chosen.own_model.name) if chosen.own_model else None
-    removed, plot, report = (
-        None if name is None else Path(name) for name in (removed, plot, report)
+    removed, plot, report, edit_list = (
+        None if name is None else Path(name) for name in (removed, plot, report, edit_list)
     )
+    if edit_list and any(map(is_open_file, given := list(given))):
+        raise SettingError("an edit list must refer to a file. Give the input's path.")
     try:
         with stand_ins() as files:
             sources = [files.input(file) for file in given]
+            music = [None if file is None else files.input(file) for file in (intro, outro)]
             place = None if output is None else files.output(output)
+            if chosen.splits:
+                place, kind = (
+                    plan.clip_folder(None if is_open_file(output) else place),
+                    kind or "wav",
+                )
             named = (*sources, place and Path(place), removed, plot)
             if not sources or any(map(Path.is_dir, sources)) or PIPE in named:
                 raise SettingError("enhance_file takes one file, not a folder or a pipe.")
@@ -117,11 +130,16 @@ def enhance_file(
             mark = "preview" if preview else "enhanced"
             pcm = bool(preset_subtype(chosen.preset))
             route = plan.plan_tracks(sources, [], place, kind, mark, pcm, chosen.mixdown)
-            inputs, outputs = [*sources, noise_file, model_file], [*route.outputs, removed, plot]
+            route = plan.in_clips(route) if chosen.splits else route
+            inputs = [*sources, *music, noise_file, model_file]
+            outputs = [*route.outputs, removed, plot, edit_list]
             atomic.check_outputs(outputs, inputs, overwrite)
+            clips = ClipList(Path(place), [route]) if chosen.splits and place else None
+            if clips:
+                clips.claim(route, atomic.Destinations(inputs), overwrite)
             file_options = FileOptions.checked(
                 chosen,
-                route.input,
+                route,
                 noise=Path(noise) if isinstance(noise, str | os.PathLike) else noise,
                 preview=preview,
                 removed=removed,
@@ -131,9 +149,15 @@ def enhance_file(
                 output_rate=output_rate,
                 bitrate=bitrate,
                 track=track,
+                edit_list=edit_list,
+                intro=music[0],
+                outro=music[1],
             )
-            with companions.reserved(report, inputs, overwrite, outputs):
+            reserved = companions.reserved(report, inputs, overwrite, outputs)
+            with reserved, closing(clips) if clips else nullcontext():
                 record, notes = _run(route, file_options, int(jobs), progress)
+                if clips:
+                    clips.add(record, source=files.renamed(record["input"]))
                 record = files.renamed(record)
                 if report:
                     outcome = {"status": "ok", "error": None, "warnings": files.renamed(notes)}

@@ -221,6 +221,31 @@ def plan(
     return routes
 
 
+def clip_path(first: Path, number: int) -> Path:
+    return first.with_name(f"{first.stem.removesuffix('-0001')}-{number:04}{first.suffix}")
+
+
+def clip_folder(output: str | None) -> str:
+    """The `output` that `--split` was given, as a folder's name."""
+    if output and not _is_folder(output):
+        named_as_a_file = extension(Path(output)) in EXTENSIONS or os.path.lexists(output)
+        output = None if output == "-" or named_as_a_file else output + os.sep
+    if not output:
+        raise SettingError(
+            f"{flag('split')} writes many clips, so it needs a folder, and not a file or a pipe. "
+            f"Add {flag('output', 'clips/')}."
+        )
+    return output
+
+
+def in_clips(route: Route) -> Route:
+    """Its output becomes the first of its clips."""
+    first = route.output.with_stem(f"{route.output.stem.removesuffix('.mix.enhanced')}-0001")
+    return route._replace(
+        output=first, others=tuple(other._replace(output=first) for other in route.others)
+    )
+
+
 def plan_tracks(
     inputs: Sequence[Path],
     listed: Sequence[Path],

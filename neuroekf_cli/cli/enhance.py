@@ -39,6 +39,9 @@ _OF_THE_FILES = (
     "output_rate",
     "bitrate",
     "track",
+    "edit_list",
+    "intro",
+    "outro",
 )
 _OF_THE_BATCH = ("jobs", "scheduler", "overwrite", "skip_existing", "update", "log")
 
@@ -82,7 +85,9 @@ def _step_flags(function: Any) -> Any:
     return function
 
 
-def _file_options(routes: list[Route], given: dict[str, Any]) -> FileOptions:
+def _file_options(
+    routes: list[Route], clip_folder: Path | None, given: dict[str, Any]
+) -> FileOptions:
     from neuroekf_cli.enhancing.file_options import FileOptions
     from neuroekf_cli.io import model_file
     from neuroekf_cli.io.audio import pcm
@@ -90,12 +95,14 @@ def _file_options(routes: list[Route], given: dict[str, Any]) -> FileOptions:
     from neuroekf_cli.io.audio.reader import RawFormat
     from neuroekf_cli.stages.options import Options
 
-    noise, extras = given["noise"], given["removed"] or given["plot"]
+    noise, extras = given["noise"], given["removed"] or given["plot"] or given["edit_list"]
     span = options.parse_span(noise) if noise and not Path(noise).exists() else None
     if given["scheduler"] and (PIPE in routes[0][:2] or extras):
-        raise click.UsageError("--scheduler works on files only, without --removed or --plot.")
+        raise click.UsageError(
+            "--scheduler works on files only, without --removed, --plot or --edit-list."
+        )
     if len(routes) > 1 and extras:
-        raise click.UsageError("--removed and --plot take a single input.")
+        raise click.UsageError("--removed, --plot and --edit-list take a single input.")
     if given["log"] == PIPE:
         raise click.UsageError("Only the enhanced audio can go to a pipe. Name a file.")
     if bool(given["raw"]) != bool(given["rate"]) or (given["channels"] and not given["raw"]):
@@ -115,9 +122,10 @@ def _file_options(routes: list[Route], given: dict[str, Any]) -> FileOptions:
     )
     return FileOptions.checked(
         checked,
-        routes[0].input,
+        routes[0],
         noise=span or (Path(noise) if noise else None),
         raw=raw,
+        clip_folder=clip_folder,
         **{key: given[key] for key in _OF_THE_FILES},
     )
 
@@ -174,6 +182,8 @@ def _file_options(routes: list[Route], given: dict[str, Any]) -> FileOptions:
 )
 @click.option("--mono/--no-mono", default=None, help="Write one channel.")
 @_step_flags
+@click.option("--intro", type=PATH, help="Music to put before the talk, and under its first words.")
+@click.option("--outro", type=PATH, help="Music to put after the talk, and under its last words.")
 @click.option(
     "--method",
     type=click.Choice(list(METHODS)),
@@ -214,6 +224,11 @@ def _file_options(routes: list[Route], given: dict[str, Any]) -> FileOptions:
     help="Do this stretch only, to NAME.preview.EXT.",
 )
 @click.option("--report", type=PATH, metavar="HTML", help="Write a page for listening and review.")
+@click.option(
+    "--edit-list",
+    type=PATH,
+    help="Write the cuts, clips and moments for an editor: .txt (Audacity), .otio, .edl or .xml.",
+)
 @click.option("--removed", type=PATH, help="Also write what was taken away.")
 @click.option(
     "--separate-channels", is_flag=True, help="Each channel is another speaker's microphone."
@@ -268,6 +283,7 @@ def command(
     \b
       neuroekf enhance interview.wav
       neuroekf enhance archive/ -o clean/ --skip-existing
+      neuroekf enhance lectures/ -o clips/ --preset dataset --split 15
       neuroekf enhance host.wav guest.wav --mixdown --preset podcast -o episode.mp3
       ffmpeg -i talk.mp4 -f wav - | neuroekf enhance - -o talk.flac
     """
@@ -278,15 +294,22 @@ def command(
     if not inputs and not listed:
         raise click.UsageError("Name a file, a folder, or a --files-from list that is not empty.")
     mark = "preview" if given["preview"] else "enhanced"
-    names = (inputs, listed, out, given["kind"], mark, bool(preset_subtype(given["preset"])))
+    kind, splits = given["kind"], given["split"] is not None and not given["no_split"]
+    if splits:
+        out, kind = plan.clip_folder(out), kind or "wav"
+    names = (inputs, listed, out, kind, mark, bool(preset_subtype(given["preset"])))
     if given["mixdown"] or given["debleed"] or given["align"]:
         routes = [plan.plan_tracks(*names, mixed=given["mixdown"])]
     else:
         routes = plan.plan(*names)
-    file_options = _file_options(routes, given)
+    if splits:
+        routes = list(map(plan.in_clips, routes))
+    file_options = _file_options(routes, Path(out) if splits and out else None, given)
     protected = (
         given["model"],
         given["files_from"],
+        given["intro"],
+        given["outro"],
         Path(given["noise"]) if file_options.sound.noise else None,
     )
     how = {key: given[key] for key in _OF_THE_BATCH}

@@ -10,12 +10,16 @@ from neuroekf_cli.review import sentences
 
 def _names(record: dict[str, Any]) -> dict[str, str]:
     """All of them, where the record is of several tracks."""
-    return {key: ", ".join(record.get(f"{key}s", [record[key]])) for key in ("input", "output")}
+    names = {key: ", ".join(record.get(f"{key}s", [record[key]])) for key in ("input", "output")}
+    return names | {"output": sentences.clips(record)} if "clips" in record else names
 
 
 def summary(records: list[dict[str, Any]], counts: Counter[str]) -> list[str]:
     if len(records) > 1:
         lines = [f"{counts['ok']} denoised, {counts['skipped']} skipped, {counts['failed']} failed"]
+        if any("clips" in record for record in records):
+            total = sum(len(record.get("clips", ())) for record in records)
+            lines[0] += f"; {sentences.counted(total, 'clip')} written"
         scenes = [(record["input"], record.get("scene")) for record in records]
         return lines + [
             f"  {name}: no speech" for name, s in scenes if s and not s["speech_seconds"]

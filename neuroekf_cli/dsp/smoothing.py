@@ -1,4 +1,4 @@
-"""Moving averages."""
+"""Moving averages, and other ways to smooth a curve."""
 
 from __future__ import annotations
 
@@ -18,3 +18,10 @@ def moving_maximum(values: np.ndarray, reach: int) -> np.ndarray:
     """The greatest within so many of each."""
     padded = np.pad(values, reach, "edge")
     return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1).max(1)
+
+
+def slewed(gains: np.ndarray, most: float) -> np.ndarray:
+    """The highest curve under `gains` that moves by at most `most` in a step."""
+    ramp = most * np.arange(len(gains))
+    rising = np.minimum.accumulate(gains - ramp) + ramp
+    return np.minimum.accumulate((rising + ramp)[::-1])[::-1] - ramp

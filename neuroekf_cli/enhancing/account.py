@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
+
+import numpy as np
 
 from neuroekf_cli.errors import warn
 from neuroekf_cli.scoring.moments import MOST_MOMENTS, Moment, MomentFinder, lost_voice_warning
@@ -61,6 +64,27 @@ class Account:
                 moved.append(Moment({**moment, "start": start, "end": end}))
         return moved
 
+    def _estimated_snr(self, start: float, end: float) -> float:
+        """What cleaning kept of this stretch, over what it took or else the steady noise."""
+        kept = noise = 0.0
+        start, end = start - self._options.start, end - self._options.start
+        for finder, track in zip(self._finders, self._pipeline.tracks, strict=True):
+            after, removed = finder.powers(start, end)
+            floor = track.scene.at(np.linspace(start, end, 8))["floor"].mean()
+            kept, noise = kept + after, noise + max(removed, float(floor))
+        return round(10 * math.log10((kept + 1e-30) / (noise + 1e-10 * kept + 1e-30)), 1)
+
+    def _clips(self) -> list[dict[str, float]]:
+        return [
+            {
+                "start": round(start, 6),
+                "end": round(end, 6),
+                "seconds": round(frames / self._pipeline.output.rate, 6),
+                "estimated_snr": self._estimated_snr(start, end),
+            }
+            for start, end, frames in self._pipeline.time_map.clips
+        ]
+
     def record(self) -> dict[str, Any]:
         """Once the run has ended. It warns if a voice may have been lost."""
         pipeline, seconds = self._pipeline, self._frames / self._rate
@@ -83,6 +107,8 @@ class Account:
             "cuts": [[round(edge, 6) for edge in span] for span in pipeline.time_map.cuts],
             "moments": self._moments_in_the_output(),
         }
+        if self._options.splits:
+            record["clips"] = self._clips()
         if self._recording.has_tracks:
             record["channels"] = pipeline.output.channels
             record["tracks"] = pipeline.describe_tracks(seconds)

@@ -15,6 +15,7 @@ from typing import Any
 from neuroekf_cli.batch import executors, plan, progress
 from neuroekf_cli.batch.plan import Route
 from neuroekf_cli.enhancing import passes
+from neuroekf_cli.enhancing.clips import ClipList
 from neuroekf_cli.enhancing.enhance import enhance_recording
 from neuroekf_cli.enhancing.file_options import FileOptions
 from neuroekf_cli.errors import (
@@ -174,7 +175,11 @@ def _execute(
         yield from _locally(routes, file_options, jobs)
 
 
-def _is_done(route: Route, batch: BatchPolicy) -> bool:
+def _is_done(route: Route, batch: BatchPolicy, clips: ClipList | None) -> bool:
+    if clips and not clips.lists(route):
+        return False
+    if clips and batch.skip_existing and not batch.update:  # Its bad clips may have been deleted.
+        return True
     if route.output == PIPE or not all(map(os.path.exists, route.outputs)):
         return False
     if not batch.update:
@@ -193,30 +198,35 @@ def _without_what_exists(route: Route) -> Route:
 
 
 def _screen(
-    routes: Sequence[Route], file_options: FileOptions, batch: BatchPolicy
+    routes: Sequence[Route], file_options: FileOptions, batch: BatchPolicy, clips: ClipList | None
 ) -> tuple[list[Route], list[Record]]:
     """The routes to run, and the records of those that must not."""
     inputs = [*(part.input for route in routes for part in route.parts), *batch.protected]
-    extras = [file_options.plot, file_options.removed and file_options.removed.output]
+    extras = file_options.extras
     outputs = [output for route in routes for output in route.outputs]
     destinations = atomic.Destinations(inputs)
     if len(routes) == 1 or all(map(destinations.is_input, outputs)):  # The command is at fault.
         atomic.check_outputs([*outputs, *extras, batch.log], inputs, overwrite=True)
     destinations.claim(batch.log, overwrite=True)
+    destinations.claim(clips.path if clips else None, overwrite=True)
     ready: list[Route] = []
     records = []
     for route in routes:
         try:
             for part in route.parts:
                 plan.refuse_folder(part.input)
-            if _is_done(route, batch) and not destinations.is_input(route.output):
+            if _is_done(route, batch, clips) and not destinations.is_input(route.output):
                 records.append(_record(route, "skipped"))
                 continue
             if batch.skip_existing and not batch.update and len(route.outputs) > 1:
                 route = _without_what_exists(route)
             wanted = dict.fromkeys(part.output for part in route.parts if not part.exists)
-            for output in (*wanted, *extras):
+            for output in extras if clips else (*wanted, *extras):
                 destinations.claim(output, batch.overwrite or batch.update)
+            if clips:  # Clips that are not listed are those of a run that was killed.
+                clips.claim(
+                    route, destinations, batch.overwrite or batch.update or batch.skip_existing
+                )
             ready.append(route._replace(number=len(ready) + 1))
         except NeuroEKFError as error:
             records.append(_record(route, "failed", str(error)))
@@ -245,15 +255,12 @@ def _public(record: Record) -> Record:
 
 def run(routes: Sequence[Route], file_options: FileOptions, batch: BatchPolicy) -> list[Record]:
     """A record for each route, in the order of the inputs' names."""
-    ready, settled = _screen(routes, file_options, batch)
+    clips = ClipList(file_options.clip_folder, routes) if file_options.clip_folder else None
+    ready, settled = _screen(routes, file_options, batch, clips)
     records = []
     with ExitStack() as stack:
         inputs = [*(part.input for route in routes for part in route.parts), *batch.protected]
-        outputs = [
-            batch.log,
-            file_options.plot,
-            file_options.removed and file_options.removed.output,
-        ]
+        outputs = [batch.log, *file_options.extras]
         outputs += [path for route in routes for path in route.outputs]
         stack.enter_context(
             companions.reserved(file_options.report, inputs, batch.overwrite, outputs)
@@ -265,10 +272,14 @@ def run(routes: Sequence[Route], file_options: FileOptions, batch: BatchPolicy) 
         stack.callback(
             atomic.remove_leftovers, [path for route in routes for path in route.outputs]
         )
+        if clips:
+            stack.callback(clips.close)
         alone = len(routes) == 1 and not batch.scheduler
         results: Any = _execute(ready, file_options, batch, alone)
         for source in (settled, stack.enter_context(closing(results))):
             for record in source:
+                if clips and record["status"] == "ok":
+                    clips.add(record)
                 log(_public(record))
                 for note in () if alone else record["warnings"]:
                     warn(note)

@@ -11,9 +11,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from neuroekf_cli.batch.plan import Route
+from neuroekf_cli.batch.plan import Route, clip_path
 from neuroekf_cli.dsp.blocks import between
 from neuroekf_cli.dsp.overview import Overview
+from neuroekf_cli.enhancing import edit_list
 from neuroekf_cli.enhancing.account import Account
 from neuroekf_cli.enhancing.file_options import FileOptions, noise_stretch
 from neuroekf_cli.enhancing.outputs import (
@@ -53,12 +54,14 @@ def _destination(outputs: Sequence[Output], piped: bool, folder: Path | None) ->
     first, coded = outputs[0], None
     if len(outputs) == 1 and first.encoding.bitrate is not None:
         coded = partial(as_decoded, source=first.info, target=first.encoding, folder=folder)
+    grid = next((output.picture.grid for output in outputs if output.picture), None)
     return Destination(
         rate=max(output.encoding.rate for output in outputs),
         bounded=any(output.encoding.subtype not in pcm.FLOATING for output in outputs),
         piped=piped,
         folder=folder,
         coded=coded,
+        picture_rate=float(grid) if grid else None,
     )
 
 
@@ -119,6 +122,16 @@ def _record_original(recorder: Recorder, recording: Recording, start: float, fra
         recorder.original(recording.summed(block))
 
 
+def _originals(
+    inputs: Sequence[Input], recording: Recording, end: float
+) -> list[edit_list.Original]:
+    places = (recording.place_of(source) for source, _ in inputs)
+    return [
+        edit_list.Original(info, place.start, min(end, place.end or end))
+        for (_, info), place in zip(inputs, places, strict=True)
+    ]
+
+
 def enhance_recording(
     route: Route,
     file_options: FileOptions,
@@ -146,7 +159,7 @@ def enhance_recording(
                 _prepare_for_a_pipe(options, recording, destination, pipeline.chain)
         account = Account(options, recording, pipeline, events)
         for output in outputs:
-            output.open(stack, pipeline.output.rate, pipeline.relevels)
+            output.open(stack, pipeline.output.rate, pipeline.relevels, pipeline.time_map)
         if file_options.removed:
             info = with_channels(inputs[0].info, pipeline.tracks[0].cleaned_format.channels)
             _write_removed(stack, file_options.removed, file_options, info, events)
@@ -156,17 +169,24 @@ def enhance_recording(
             recorder = Recorder(
                 file_options.report, route.number, rate, pipeline.output.rate, options.start
             )
-            recorder.follow(events, with_removed=not recording.has_tracks)
+            recorder.follow(events, pipeline.time_map, with_removed=not recording.has_tracks)
 
         for block in pipeline.run():
             for output in outputs:
                 output.write(block)
 
         for output in outputs:
-            output.finish(pipeline.time_map)
+            output.finish()
         record = account.record()
         if recorder and recording.has_tracks:
             _record_original(recorder, recording, options.start, record["frames"])
+        if file_options.edit_list:
+            originals = _originals(inputs, recording, options.start + record["seconds"])
+            names = [
+                clip_path(route.output, n).name for n, _ in enumerate(pipeline.time_map.clips, 1)
+            ]
+            edits = edit_list.Edits(originals, pipeline.time_map, names, account.moments)
+            edit_list.write(file_options.edit_list, edits)
         if draw:
             draw()
         if recorder:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +12,16 @@ import numpy as np
 from neuroekf_cli import limits
 from neuroekf_cli.batch.plan import Route, named_output
 from neuroekf_cli.dsp.blocks import between, tapped
-from neuroekf_cli.errors import NeuroEKFError, SettingError, about, flag
+from neuroekf_cli.enhancing.edit_list import check as check_edit_list
+from neuroekf_cli.errors import NeuroEKFError, SettingError, about, flag, warnings_to
 from neuroekf_cli.io.audio.bitrate import parse as parse_bitrate
 from neuroekf_cli.io.audio.formats import PCM_KINDS, PIPE, extension
-from neuroekf_cli.io.audio.reader import RawFormat, open_audio
+from neuroekf_cli.io.audio.reader import RawFormat, open_audio, read_audio
 from neuroekf_cli.scoring.timeline import Span
+from neuroekf_cli.stages.jingle_check import check_jingle
 from neuroekf_cli.stages.noise_sample import measure_noise
 from neuroekf_cli.stages.options import Options, checked_span
-from neuroekf_cli.stages.protocol import NoiseSample
+from neuroekf_cli.stages.protocol import Jingle, Jingles, NoiseSample
 from neuroekf_cli.stages.registry import preset_subtype
 
 _SPAN_SLACK_SECONDS = 0.05  # For a length that was read off in round figures.
@@ -43,6 +46,23 @@ def read_noise(path: Path) -> NoiseSample:
         return measure_noise(reader.blocks(), reader.info.rate)
 
 
+def _read_again(path: Path) -> tuple[np.ndarray, int]:
+    with warnings_to(lambda _: None):
+        samples, info = read_audio(path)
+    return samples, info.rate
+
+
+def _jingle(path: Path | None) -> Jingle | None:
+    """It is read whole, so that a fault shows before any work."""
+    if path is None:
+        return None
+    if path == PIPE or path.is_fifo():
+        raise SettingError(f"{flag('intro')} and {flag('outro')} need a file, and not a pipe.")
+    with open_audio(path) as reader, about(path):
+        stereo = check_jingle(reader.blocks(), reader.info.rate)
+    return Jingle(partial(_read_again, path.absolute()), stereo, str(path))
+
+
 @dataclass(frozen=True)
 class FileOptions:
     """The options for the sound, and what only files have: formats, and the extra outputs."""
@@ -57,6 +77,13 @@ class FileOptions:
     bitrate: int | None = None
     tracks: tuple[int, ...] = ()  # Of a video's audio tracks, from 1.
     report: Path | None = None
+    edit_list: Path | None = None
+    clip_folder: Path | None = None
+
+    @property
+    def extras(self) -> list[Path | None]:
+        """The outputs that only a single recording may have."""
+        return [self.plot, self.removed and self.removed.output, self.edit_list]
 
     def subtype_of(self, route: Route) -> str | None:
         """A preset's gives way to a format that the user has named and that cannot hold it."""
@@ -67,7 +94,7 @@ class FileOptions:
     def checked(
         cls,
         options: Options,
-        source: Path,
+        route: Route,
         *,
         noise: Path | Span | None,
         preview: Span | None,
@@ -79,8 +106,13 @@ class FileOptions:
         track: int | Sequence[int] = (),
         raw: RawFormat | None = None,
         report: Path | None = None,
+        edit_list: Path | None = None,
+        intro: Path | None = None,
+        outro: Path | None = None,
+        clip_folder: Path | None = None,
     ) -> FileOptions:
-        """`source` is the first input. `noise` is a file of noise alone, or a stretch of each."""
+        """`route` is the first. `noise` is a file of noise alone, or a stretch of each input."""
+        source = route.input
         span = None if noise is None or isinstance(noise, Path) else checked_span("noise", noise)
         if span and (source == PIPE or source.is_fifo()):
             raise SettingError(
@@ -91,7 +123,7 @@ class FileOptions:
                 f"{flag('removed')} and {flag('plot')} take one track. Leave them out with "
                 f"{options.tracks_flag}."
             )
-        if PIPE in (removed, plot):
+        if PIPE in (removed, plot, edit_list):
             raise SettingError("Only the enhanced audio can go to a pipe. Name a file.")
         if output_rate is not None and output_rate not in range(
             limits.MIN_RATE, limits.MAX_RATE + 1
@@ -102,12 +134,15 @@ class FileOptions:
         tracks = tuple(dict.fromkeys(track if isinstance(track, Sequence) else [track]))
         for number in tracks:
             limits.check_whole("track", number, 1, 1000)
+        if edit_list:
+            check_edit_list(edit_list, [part.input for part in route.parts])
+        options = replace(
+            options,
+            noise=read_noise(noise) if isinstance(noise, Path) else None,
+            preview=None if preview is None else checked_span("preview", preview),
+        )
         return cls(
-            replace(
-                options,
-                noise=read_noise(noise) if isinstance(noise, Path) else None,
-                preview=None if preview is None else checked_span("preview", preview),
-            ),
+            options.with_jingles(Jingles(_jingle(intro), _jingle(outro))),
             span,
             subtype and subtype.upper(),
             output_rate and int(output_rate),
@@ -117,4 +152,6 @@ class FileOptions:
             None if bitrate is None else parse_bitrate(str(bitrate)),
             tracks,
             report,
+            edit_list,
+            clip_folder,
         )

@@ -11,14 +11,14 @@ import numpy as np
 
 from neuroekf_cli.batch.plan import Route
 from neuroekf_cli.dsp.resample import Resampler
-from neuroekf_cli.dsp.time_map import Span, TimeMap
+from neuroekf_cli.dsp.time_map import TimeMap
+from neuroekf_cli.enhancing import clips
 from neuroekf_cli.enhancing.file_options import FileOptions
 from neuroekf_cli.enhancing.sources import Input
-from neuroekf_cli.errors import NeuroEKFError, about, flag
+from neuroekf_cli.errors import about
 from neuroekf_cli.io.audio.formats import VIDEO, AudioInfo, Encoding, choose_encoding
-from neuroekf_cli.io.audio.writer import create_audio
+from neuroekf_cli.io.audio.writer import Sink, create_audio
 from neuroekf_cli.stages.recording import Place, Recording
-from neuroekf_cli.stages.registry import STEPS
 
 _DEPTHS = ("PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 
@@ -44,16 +44,20 @@ def of_the_mix(inputs: Sequence[Input], channels: int) -> AudioInfo:
     )
 
 
+def _keeps_picture(file_options: FileOptions, info: AudioInfo, encoding: Encoding) -> bool:
+    excerpts = file_options.sound.preview or file_options.sound.splits
+    return info.has_video and encoding.container in VIDEO and not excerpts
+
+
 def encoding_for(route: Route, file_options: FileOptions, info: AudioInfo, rate: int) -> Encoding:
     subtype, rate = file_options.subtype_of(route), file_options.output_rate or rate
     with about(route.output):
         encoding = choose_encoding(info, route.kind, subtype, rate, file_options.bitrate)
-        cutting = [step for step in file_options.sound.among(STEPS) if step.cuts]
-        if cutting and info.has_video and encoding.container in VIDEO:
-            raise NeuroEKFError(
-                f"{flag(cutting[0].name)} would put its sound out of step with its picture. "
-                f"Add {flag('format', 'wav')} to write the sound alone."
-            )
+        if file_options.sound.cuts and _keeps_picture(file_options, info, encoding):
+            from neuroekf_cli.io.audio import picture
+
+            assert info.path
+            picture.check(info.path, encoding.muxer)
     return encoding
 
 
@@ -66,22 +70,35 @@ class Output:
         self.route, self.info, self._place = route, info, place
         self.encoding = encoding_for(route, file_options, info, rate)
         self._options = file_options.sound
-        self._cuts: list[Span] = []  # Known once all is written.
+        self.picture = info.picture if _keeps_picture(file_options, info, self.encoding) else None
         self._frames_left = sys.maxsize
+        self._sink: Sink
         if place.end is not None:
             self.info = replace(info, frames=round(place.end * info.rate))
             if not self._options.mixdown:  # A track ends where its input did.
                 seconds = place.end - self._options.start
                 self._frames_left = max(1, round(seconds * self.encoding.rate))
 
-    def open(self, stack: ExitStack, rate: int, relevelled: bool) -> None:
+    def open(self, stack: ExitStack, rate: int, relevelled: bool, time_map: TimeMap) -> None:
         """`rate` is that of the pipeline's blocks."""
         self._resampler = Resampler(rate, self.encoding.rate, self.info.channels)
-        first = round(self._options.start * self.info.rate) if self._options.preview else None
-        edits = (first, relevelled, True, self._cuts, self._place.start)
-        self._sink = stack.enter_context(
-            create_audio(self.route.output, self.info, self.encoding, *edits)
+        path, options = self.route.output, self._options
+        if options.splits:
+            self._sink = stack.enter_context(
+                clips.writing(path, self.info, self.encoding, time_map)
+            )
+            return
+        audio = create_audio(
+            path,
+            self.info,
+            self.encoding,
+            round(options.start * self.info.rate) if options.preview else None,
+            relevelled,
+            resampled=True,
+            time_map=time_map if options.edits else None,
+            delay=self._place.start,
         )
+        self._sink = stack.enter_context(audio)
 
     def _put(self, block: np.ndarray) -> None:
         if len(block := block[: self._frames_left]):
@@ -91,9 +108,8 @@ class Output:
     def write(self, block: np.ndarray) -> None:
         self._put(self._resampler(block[:, self._place.columns]))
 
-    def finish(self, time_map: TimeMap) -> None:
+    def finish(self) -> None:
         self._put(self._resampler.flush())
-        self._cuts += time_map.cuts
 
 
 def outputs_for(
@@ -101,7 +117,7 @@ def outputs_for(
 ) -> list[Output]:
     options = file_options.sound
     if options.mixdown:
-        width = max(columns.stop - columns.start for columns in recording.columns)
+        width = max(options.least_width, *(own.stop - own.start for own in recording.columns))
         end = max(recording.place_of(source).end or 0 for source, _ in inputs)
         place = Place(slice(None), recording.place_of(inputs[0].source).start, end)
         return [

@@ -92,6 +92,11 @@ def _prefix(target: Path) -> str:
     return f".neuroekf-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}"
 
 
+def waiting_room(target: Path) -> Path:
+    """A hidden folder beside `target`, for outputs that must appear together."""
+    return target.with_name(f"{_prefix(target)}.clips")
+
+
 def _lock(file: IO[bytes], wait: bool) -> None:
     """The system lifts it when its process ends. Windows needs none: open files stay."""
     if sys.platform != "win32":

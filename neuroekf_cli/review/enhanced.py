@@ -18,6 +18,8 @@ _AUDIBLE_DB = 1
 
 def _name(record: Record, side: str = "input") -> str:
     """Of all its tracks."""
+    if side == "output" and "clips" in record:
+        return sentences.clips(record)
     names = record.get(f"{side}s", [record[side]])
     return ", ".join(f"standard {side}" if name == "-" else name for name in names)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from neuroekf_cli.dsp.time_map import TimeMap
 from neuroekf_cli.io import atomic
 from neuroekf_cli.io.spool import Spool
 from neuroekf_cli.review import media
@@ -41,9 +42,18 @@ class Recorder:
                 self._spools[role] = Spool(block.shape[1], folder), block.shape[1]
         self._spools[role][0].extend([block])
 
-    def follow(self, events: Events, with_removed: bool) -> None:
+    def follow(self, events: Events, time_map: TimeMap, with_removed: bool) -> None:
         """Without what was removed, as in a mix of tracks, the `original` must be given."""
-        events.subscribe(Produced, lambda event: self.add(event.block))
+        frames = 0
+
+        def produced(event: Produced) -> None:
+            """The players are in the input's time, which begins when an intro is nearly over."""
+            nonlocal frames
+            early = round(time_map.lead * self._rates["enhanced"]) - frames
+            frames += len(event.block)
+            self.add(event.block[max(0, early) :])
+
+        events.subscribe(Produced, produced)
         if with_removed:
             events.subscribe(Cleaned, lambda event: self.watch(event.before, event.after))
 

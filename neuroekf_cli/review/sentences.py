@@ -82,6 +82,26 @@ def inputs(record: Record) -> Iterator[str]:
         yield from _mono(fold)
 
 
+def clips(record: Record) -> str:
+    """Where they went."""
+    count = len(record["clips"])
+    if count < 2:
+        return record["output"] if count else "no clips"
+    return f"{record['output']} and {count - 1:,} more"
+
+
+def _music(stages: Record) -> Iterator[str]:
+    if (ducking := stages.get("ducking")) and ducking["seconds"]:
+        length, depth = duration(ducking["seconds"]), ducking["max_cut_db"]
+        yield f"music turned down under {length} of talk, by up to {depth:.0f} dB"
+    for name in ("intro", "outro"):
+        if report := stages.get(name):
+            lowered = round(-report["gain_db"])
+            yield f"{name} joined" + (
+                f", {lowered} dB lower to match the speech" if lowered else ""
+            )
+
+
 def outcomes(record: Record) -> Iterator[str]:
     """What the stages did, and what they were kept from."""
     if seconds := (record.get("scene") or {}).get("music_seconds"):
@@ -91,6 +111,9 @@ def outcomes(record: Record) -> Iterator[str]:
     for name, report in record.get("stages", {}).items():
         if name in STEPS and STEPS[name].happened(report):
             yield _Formatter().format(STEPS[name].outcome, **report)
-    if record.get("cuts"):
+    yield from _music(record.get("stages", {}))
+    if (
+        record.get("cuts") or {"intro", "outro"} & record.get("stages", {}).keys()
+    ) and "clips" not in record:
         lengths = (duration(record[key]) for key in ("seconds", "output_seconds"))
         yield "length {} -> {}".format(*lengths)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -53,6 +54,7 @@ def _stable_factor(cosines: np.ndarray) -> np.ndarray:
     return factor * math.sqrt(c0 / (factor @ factor))
 
 
+@cache
 def k_weighting(rate: int) -> np.ndarray:
     """The shelf and the high-pass, as rows (b0, b1, b2, a1, a2).
 
@@ -114,6 +116,13 @@ class WeightedPower:
 
 def lufs(power: float) -> float:
     return _OFFSET + 10 * math.log10(power)
+
+
+def power_of(steps: np.ndarray, block: int) -> float:
+    """From the powers of blocks of so many steps, without those 10 dB under their mean."""
+    size = min(len(steps), block)
+    blocks = np.convolve(steps, np.ones(size) / size, "valid")
+    return float(blocks[blocks > 0.1 * blocks.mean()].mean())
 
 
 def _interpolators() -> np.ndarray:

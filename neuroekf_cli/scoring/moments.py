@@ -102,6 +102,12 @@ class MomentFinder:
         self.add(nothing, nothing, last=True)
         return np.array(self._cells, float).reshape(-1, _COLUMNS).T
 
+    def powers(self, start: float, end: float) -> tuple[float, float]:
+        """What was kept between these seconds, and what was removed. Ask for `moments` first."""
+        first, last = (_COLUMNS * int(t * self._rate / self._cell) for t in (start, end))
+        cells = np.reshape(self._cells[first : last + _COLUMNS], (-1, _COLUMNS))
+        return float(cells[:, 1].mean()), float(cells[:, 2].mean())
+
     def _holds(self, scene: Timeline, *kinds: str) -> np.ndarray:
         """For each cell, whether the scene has one of these in it or beside it."""
         frames = len(self._cells) // _COLUMNS * _FRAMES_PER_CELL

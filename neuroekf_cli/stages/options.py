@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.networks.spec import spec_of
 from neuroekf_cli.scoring.timeline import Timeline
-from neuroekf_cli.stages.protocol import NoiseSample
+from neuroekf_cli.stages.protocol import Jingles, NoiseSample
 from neuroekf_cli.stages.registry import (
     DEFAULT_METHOD,
     LIVE_METHOD,
@@ -91,6 +91,8 @@ def _choose_steps(
             raise SettingError(f"{flag(name)} must be True or False.")
         elif number := step.value.parse(value, flag(name, value)):  # By 0 dB is not at all.
             chosen[name] = step.settings(**{step.value.attribute: number})
+    if any(STEPS[name].splits for name in chosen):
+        return {name: own for name, own in chosen.items() if not STEPS[name].trims}
     return chosen
 
 
@@ -151,6 +153,7 @@ class Options:
     align: bool = False
     noise: NoiseSample | None = None
     preview: Span | None = None
+    jingles: Jingles = field(default_factory=Jingles)
 
     @classmethod
     def checked(
@@ -196,7 +199,7 @@ class Options:
         isolate = base.isolate if isolate is None else bool(isolate)
         if isolate:
             _check_isolation(chosen, model, asked)
-        return cls(
+        options = cls(
             chosen,
             chosen.settings.parsed(settings or {}, chosen.name),
             *_choose_limit(asked, chosen, model),
@@ -214,6 +217,41 @@ class Options:
             debleed=bool(debleed),
             align=bool(align),
         )
+        if options.splits and options.tracks_flag and not mixdown:
+            raise SettingError(
+                f"{flag('split')} takes one track, and {options.tracks_flag} keeps them apart. "
+                f"Use {flag('mixdown', True)}."
+            )
+        return options
+
+    def with_jingles(self, jingles: Jingles) -> Options:
+        """A preview has none."""
+        if any(jingles) and (self.splits or (self.tracks_flag and not self.mixdown)):
+            other = flag("split") if self.splits else self.tracks_flag
+            raise SettingError(
+                f"{flag('intro' if jingles.intro else 'outro')} is for one finished output, and "
+                f"{other} writes several. Leave one of them out."
+            )
+        return self if self.preview else replace(self, jingles=jingles)
+
+    @property
+    def least_width(self) -> int:
+        """Of a mix, which is stereo if its music is."""
+        stereo = any(jingle and jingle.stereo for jingle in self.jingles)
+        return 2 if stereo and self.mixdown and not self.mono else 1
+
+    @property
+    def splits(self) -> bool:
+        return any(step.splits for step in self.among(STEPS))
+
+    @property
+    def cuts(self) -> bool:
+        return any(step.cuts for step in self.among(STEPS))
+
+    @property
+    def edits(self) -> bool:
+        """Whether anything may lie at another time in the output than in the input."""
+        return self.cuts or any(self.jingles)
 
     @property
     def tracks_flag(self) -> str | None:
@@ -288,7 +326,7 @@ class Options:
 
     @property
     def needs_scene(self) -> bool:
-        if any(STEPS[name].reads_scene for name in self.steps):
+        if any(self.jingles) or any(STEPS[name].reads_scene for name in self.steps):
             return True
         keeps_music = self.music != "remove" and (self.denoises or bool(self.steps))
         return keeps_music or (self.denoises and self.method.reads_scene)
@@ -314,6 +352,7 @@ class Options:
                 "isolate": self.isolate,
                 "mono": self.mono,
                 **{name: getattr(self, name) for name in OF_TRACKS},
+                **{name: own and own.name for name, own in self.jingles._asdict().items()},
                 "set": self.settings.describe(),
                 "preset": self.preset,
                 **{name: self._step_value(name) for name in STEPS},

@@ -121,6 +121,19 @@ class NoiseSample(NamedTuple):
         return self._replace(power=self.power[columns]) if len(self.power) == channels else self
 
 
+class Jingle(NamedTuple):
+    """An intro or an outro. It is loaded where it is needed, so that it can go to any worker."""
+
+    load: Callable[[], tuple[np.ndarray, int]]  # The samples (frames, channels), and their rate.
+    stereo: bool
+    name: str | None = None
+
+
+class Jingles(NamedTuple):
+    intro: Jingle | None = None
+    outro: Jingle | None = None
+
+
 @dataclass(frozen=True)
 class Denoising(Generic[MethodSettings]):
     """A denoiser's settings: its method's own, and those that every method has."""
@@ -158,6 +171,8 @@ class Destination:
     coded: Coded | None = None  # Only if it is lossy.
     stored: bool = False  # A later stage needs the whole recording first.
     shared: bool = False  # Other tracks go there too.
+    picture_rate: float | None = None  # Of a picture that is cut with the sound.
+    in_clips: bool = False  # Each clip of the map of times is an output of its own.
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -56,7 +56,7 @@ class Recording:
     def before_the_tracks(self) -> dict[str, Stage]:
         return {}
 
-    def after_the_tracks(self) -> dict[str, Stage]:
+    def after_the_tracks(self, cleaned: Format, scenes: Sequence[Timeline]) -> dict[str, Stage]:
         return {}
 
     def own_scene(self, track: int, scene: Timeline) -> Timeline:

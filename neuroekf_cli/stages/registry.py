@@ -56,6 +56,8 @@ class Step:
     unasked: StageSettings | None = None  # With these, the default method runs it without a flag.
     bare: bool = False  # Its flag may come without its number.
     cuts: bool = False  # It makes the recording shorter.
+    splits: bool = False  # Into clips, which need no other cut at the ends.
+    trims: bool = False
     mends_clipping: bool = False  # So the input's clipping needs no warning.
     levels: bool = False  # It sets each track's gain, so a mix needs none.
     stores: bool = False  # It needs the whole recording, so the steps before it may wait too.
@@ -177,7 +179,8 @@ UNDER_MUSIC_TOO = ("declick",)
 UNDER_MUSIC = "denoise.under_music"  # The module that stands in for the next ones under music.
 BEFORE_DENOISING, DENOISER, AFTER_DENOISING = ("depop", "dereverb"), "denoise", ("deess",)
 FOR_EACH_TRACK = ("tone", "level")
-FOR_THE_WHOLE = ("trim", "shorten_pauses", "loudness")
+CUTTING, LAST = ("trim", "shorten_pauses", "split"), ("loudness",)  # Jingles join between them.
+FOR_THE_WHOLE = CUTTING + LAST
 FINISHING = FOR_EACH_TRACK + FOR_THE_WHOLE
 _ORDER = MENDING + UNDER_MUSIC_TOO + BEFORE_DENOISING + AFTER_DENOISING + FINISHING
 
@@ -232,6 +235,7 @@ _STEPS = (
         "finish.trim",
         "trimmed by {start_seconds:.1f} s at the start and {end_seconds:.1f} s at the end",
         reads_scene=True,
+        trims=True,
         cuts=True,
     ),
     Step(
@@ -242,6 +246,16 @@ _STEPS = (
         settings.Pauses,
         reads_scene=True,
         cuts=True,
+    ),
+    Step(
+        "split",
+        "Write clips of at most this length, cut in pauses, into the folder -o.",
+        "finish.split",
+        "split into {clips:#clip}, of {seconds:duration} in all",
+        settings.Clips,
+        reads_scene=True,
+        cuts=True,
+        splits=True,
     ),
     Step(
         "declick",

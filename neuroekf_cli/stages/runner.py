@@ -1,6 +1,6 @@
 """The one pipeline, for files, pipes, previews, arrays and streams, with one source or several.
 
-each source: mend → align, debleed → each track: scene, clean, level → mix → cut, loudness
+each source: mend → align, debleed → each track: scene, clean, level → mix → cut, join, loudness
 """
 
 from __future__ import annotations
@@ -63,8 +63,10 @@ class Pipeline:
         self.time_map = TimeMap(options.start)
         self._guard = SpeechGuard(recording, self._events) if guarded else None
         self._frames_out = 0
-        destination = replace(destination or Destination(), stored=options.stores)
-        bare = Blueprint(
+        destination = replace(
+            destination or Destination(), stored=options.stores, in_clips=options.splits
+        )
+        bare: Bare = Blueprint(
             recording.format,
             None,
             threads=threads,
@@ -72,15 +74,25 @@ class Pipeline:
             events=self._events,
             time_map=self.time_map,
         )
-        stages = recording.before_the_tracks() | self._tracks(bare) | recording.after_the_tracks()
+        stages = recording.before_the_tracks() | self._tracks(bare)
         if recording.has_tracks:
+            cleaned = Chain(stages, bare.format).output
+            stages |= recording.after_the_tracks(cleaned, [track.scene for track in self.tracks])
             self._scene = options.timeline()
             stages["scenes"] = Tap(Chain(stages, bare.format).output, at_end=self._join_scenes)
         output = Chain(stages, recording.format).output
         bare = replace(bare, format=output, scene=self._scene)
-        stages |= assembly.steps(options, registry.FOR_THE_WHOLE, bare)
-        last = registry.FOR_THE_WHOLE if options.mixdown else registry.FINISHING
-        summed = options.mixdown or output.channels < recording.format.channels
+        stages |= assembly.steps(options, registry.CUTTING, bare)
+        if any(options.jingles):
+            from neuroekf_cli.stages.finish.jingles import Joining
+
+            joining = Joining(replace(bare, settings=options.jingles), options.least_width)
+            stages["intro" if options.jingles.intro else "outro"] = joining
+            bare = replace(bare, format=joining.gives(output))
+        stages |= assembly.steps(options, registry.LAST, bare)
+        mixed = options.mixdown or any(options.jingles)
+        last = registry.FOR_THE_WHOLE if mixed else registry.FINISHING
+        summed = mixed or output.channels < recording.format.channels
         stages |= (fitting := assembly.fitting(options, bare, options.among(last), summed))
         # Then tags that state a loudness are no longer true.
         self.relevels = summed or bool(options.among(registry.FINISHING))

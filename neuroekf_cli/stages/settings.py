@@ -13,6 +13,8 @@ from typing import Any, Self
 from neuroekf_cli import limits
 from neuroekf_cli.errors import SettingError
 
+CLIP_SECONDS = (2.0, 600.0)
+
 Allowed = tuple[str, ...] | tuple[int, int] | tuple[float, float]
 
 
@@ -194,6 +196,11 @@ class Unasked(StageSettings):
 @dataclass(frozen=True)
 class Pauses(StageSettings):
     seconds: float = key(1.0, "the longest pause that is left", (0.1, 3600.0))
+
+
+@dataclass(frozen=True)
+class Clips(StageSettings):
+    seconds: float = key(15.0, "the longest clip", CLIP_SECONDS)
 
 
 @dataclass(frozen=True)

@@ -46,13 +46,6 @@ def test_chapters_and_moments_follow_both_kinds_of_cut(cli):
 
 
 @needs_ffmpeg
-def test_cutting_a_videos_sound_is_refused(cli):
-    ffmpeg(f"{PICTURE} -i noisy.wav -t 2 in.mp4")
-    cli.refuses("enhance in.mp4 --trim", saying="--trim would put its sound out of step")
-    cli("enhance in.mp4 --trim --max-reduction 0 --format wav")
-
-
-@needs_ffmpeg
 def test_the_dataset_preset_makes_uniform_clips_of_any_format(cli):
     talk = np.r_[SECOND, SECOND, sample("noisy"), SECOND, SECOND]
     sf.write("in.wav", np.c_[talk, talk / 2], 16000)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from mutagen import apev2, asf, flac, id3, mp4
 
+from neuroekf_cli.dsp.time_map import TimeMap
 from neuroekf_cli.errors import warnings_to
 from neuroekf_cli.io.audio import wav_writer
 from neuroekf_cli.io.audio.formats import choose_encoding, extension
@@ -46,17 +47,17 @@ def with_chunks(name, *chunks):
 
 
 def cut(source, target, *stretches):
-    """Writes as the stages do, which know a cut only once they have passed it."""
-    cuts, notes = [], []
+    """Writes as the pipeline does, which knows the cuts only when its first block comes."""
+    time_map, notes = TimeMap(), []
     with warnings_to(notes.append), open_audio(Path(source)) as reader:
         samples, info = reader.read(), reader.info
         kept = np.ones(len(samples), bool)
         for start, end in stretches:
             kept[round(start * info.rate) : round(end * info.rate)] = False
         encoding = choose_encoding(info, extension(Path(target)))
-        with create_audio(Path(target), info, encoding, cuts=cuts) as write:
+        with create_audio(Path(target), info, encoding, time_map=time_map) as write:
+            time_map.cut(stretches)
             write(samples[kept])
-            cuts += stretches
     assert not notes
 
 

@@ -73,14 +73,6 @@ def test_a_mixdown_takes_the_place_of_the_tracks_in_it():
     assert delay(mixed[:, 0], decoded("b.mp4")[:, 0]) == 0
 
 
-def test_cuts_do_not_put_a_picture_out_of_step():
-    with open_audio(screen(), tracks=[1]) as reader, pytest.raises(NeuroEKFError, match="of step"):
-        encoding = choose_encoding(reader.info, "mkv")
-        with create_audio(Path("b.mkv"), reader.info, encoding, cuts=[(0, 0.1)]) as write:
-            write(reader.read()[1600:])
-    assert not Path("b.mkv").exists()
-
-
 def test_a_wrong_track_number():
     listing = r"1 \(flac, stereo\), 2 \(flac, mono, Microphone\), 3 \(flac, mono\)\.$"
     with pytest.raises(NeuroEKFError, match=rf"^a\.mkv: it has no readable track 4.*{listing}"):

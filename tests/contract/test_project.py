@@ -102,6 +102,7 @@ def test_the_public_surface():
         "kalman",
         "lms",
         "mix",
+        "split",
         "wiener",
     ]
     expected = (

@@ -48,6 +48,7 @@ OWN_DAMAGE = {  # For the stages that rightly leave clipping, clicks and hiss as
     "tone": lambda x, rate: filtered(x, rate, "high", 800, 2),
     "trim": with_pause,
     "shorten_pauses": with_pause,
+    "split": with_pause,
     "dataset": with_pause,
 }
 

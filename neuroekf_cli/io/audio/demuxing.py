@@ -61,8 +61,18 @@ def is_cover(stream: Any) -> bool:
     return bool(stream.disposition & Disposition.attached_pic)
 
 
+def pictures(file: InputContainer) -> list[Any]:
+    return [stream for stream in file.streams.video if not is_cover(stream)]
+
+
+def frame_rate(stream: Any) -> Fraction:
+    """The rate that a variable one keeps to, or else its mean."""
+    usual = [rate for rate in (stream.guessed_rate, stream.average_rate) if rate and rate <= 240]
+    return Fraction(usual[0] if usual else 25)
+
+
 def has_video(file: InputContainer) -> bool:
-    return not all(map(is_cover, file.streams.video))
+    return bool(pictures(file))
 
 
 def codec(stream: Any) -> str:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from neuroekf_cli.dsp.time_map import TimeMap
 from neuroekf_cli.io.audio.formats import AudioInfo, Chapter, Encoding
 
 _LOUDNESS = re.compile("replaygain_|r128_|mp3gain_|itunnorm|^RVA|^RGAD", re.IGNORECASE)
@@ -23,8 +23,8 @@ class Edit:
     target: Encoding
     start: int | None = None  # The first frame of an excerpt.
     relevelled: bool = False
-    cuts: Sequence[tuple[float, float]] = ()  # In seconds. Complete only when all is written.
-    delay: float = 0.0  # Seconds of other sound before the source begins. Cuts count them.
+    time_map: TimeMap = field(default_factory=TimeMap)
+    delay: float = 0.0  # Seconds of other sound before the source begins. The map counts them.
     seconds: float = math.inf  # The output's length, once that is known.
 
     @property
@@ -32,16 +32,17 @@ class Edit:
         return self.start is None
 
     @property
+    def retimed(self) -> bool:
+        return bool(self.time_map.cuts or self.time_map.lead or self.delay)
+
+    @property
     def moves_frames(self) -> bool:
-        return (
-            bool(self.cuts or self.delay) or not self.whole or self.source.rate != self.target.rate
-        )
+        return self.retimed or not self.whole or self.source.rate != self.target.rate
 
     def time(self, seconds: float) -> float:
         """Where a moment of the source lies in the output."""
-        seconds += self.delay
-        cut = sum(min(seconds, end) - start for start, end in self.cuts if start < seconds)
-        return max(0, min(seconds - cut, self.seconds if self.cuts else math.inf))
+        moved = self.time_map.to_output(seconds + self.delay)
+        return max(0, min(moved, self.seconds if self.time_map.cuts else math.inf))
 
     def frame(self, frame: int) -> int:
         return round(self.time(frame / self.source.rate) * self.target.rate)
@@ -49,10 +50,10 @@ class Edit:
     def time_code(self, frames: int) -> int:
         """The time of day of the output's first frame, given that of the source's."""
         first = self.start or 0
-        for start, end in sorted(self.cuts):
+        for start, end in self.time_map.cuts:
             if round(start * self.source.rate) <= first:
                 first = max(first, round(end * self.source.rate))
-        first -= round(self.delay * self.source.rate)
+        first -= round((self.delay + self.time_map.lead) * self.source.rate)
         return max(0, frames + first) * self.target.rate // self.source.rate
 
     def markers(self) -> list[Chapter]:

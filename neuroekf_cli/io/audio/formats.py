@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,6 +77,19 @@ class Cover(NamedTuple):
     size: tuple[int, int] = (0, 0)  # Width and height, if they are known.
 
 
+class Picture(NamedTuple):
+    """A video's picture track, which a cover is not."""
+
+    rate: Fraction  # Frames a second.
+    size: tuple[int, int]
+    time_code: str | None = None  # Of its first frame.
+
+    @property
+    def grid(self) -> Fraction | None:
+        """The rate at which cuts fall between its frames, unless that would be too coarse."""
+        return self.rate if self.rate >= 10 else None
+
+
 @dataclass(frozen=True)
 class AudioInfo:
     rate: int
@@ -91,9 +105,13 @@ class AudioInfo:
     bitrate: int | None = None  # If it is lossy.
     chapters: tuple[Chapter, ...] = ()
     covers: tuple[Cover, ...] = ()
-    has_video: bool = False  # A picture track, which a cover is not.
+    picture: Picture | None = None
     tracks: tuple[int, ...] = ()  # The audio tracks that FFmpeg reads, counted from 1.
     track_channels: tuple[int, ...] = ()  # The channels of each, which stand side by side.
+
+    @property
+    def has_video(self) -> bool:
+        return self.picture is not None
 
 
 @dataclass(frozen=True)

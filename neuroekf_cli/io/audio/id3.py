@@ -74,7 +74,9 @@ def save(edit: Edit, tag: Any, file: Any, add_chapters: bool = True) -> None:
     for key, frame in stored.items():
         if edit.keeps(key) and (chaptered or not key.startswith(("CHAP", "CTOC"))):
             tag.add(frame)
-    for chapter in tag.getall("CHAP") if edit.cuts else ():  # They keep their links and pictures.
+    for chapter in (
+        tag.getall("CHAP") if edit.retimed else ()
+    ):  # They keep their links and pictures.
         chapter.start_time = round(1000 * edit.time(chapter.start_time / 1000))
         chapter.end_time = round(1000 * edit.time(chapter.end_time / 1000))
         chapter.start_offset = chapter.end_offset = 0xFFFFFFFF

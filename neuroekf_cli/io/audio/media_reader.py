@@ -21,7 +21,7 @@ from av.stream import Disposition
 from neuroekf_cli.errors import NeuroEKFError, flag, warn
 from neuroekf_cli.io.audio import covers, demuxing, formats, framing, id3, layout, parts, pcm, tags
 from neuroekf_cli.io.audio.decoding import Decoder
-from neuroekf_cli.io.audio.formats import AudioInfo, Chapter
+from neuroekf_cli.io.audio.formats import AudioInfo, Chapter, Picture
 from neuroekf_cli.io.audio.wav_metadata import INFO_NAMES
 
 Log = list[tuple[int, str, str]]
@@ -130,6 +130,14 @@ def _chapter(found: Any) -> Chapter:
     return Chapter(start, max(start, end), demuxing.printable(found["metadata"].get("title", "")))
 
 
+def _picture(file: InputContainer) -> Picture | None:
+    for stream in demuxing.pictures(file):
+        size = (stream.width, stream.height) if stream.codec_context else (0, 0)
+        time_code = stream.metadata.get("timecode") or file.metadata.get("timecode")
+        return Picture(demuxing.frame_rate(stream), size, time_code)
+    return None
+
+
 def _describe(file: InputContainer, number: int, guessed: bool) -> AudioInfo:
     """This uses up the file's packets."""
     stream, kind = file.streams.audio[number - 1], demuxing.kind(file)
@@ -173,7 +181,7 @@ def _describe(file: InputContainer, number: int, guessed: bool) -> AudioInfo:
         bitrate=bitrate,
         chapters=tuple(map(_chapter, file.chapters())),
         covers=pictures,
-        has_video=demuxing.has_video(file),
+        picture=_picture(file),
         tracks=(number,),
         track_channels=(stream.codec_context.channels,),
     )

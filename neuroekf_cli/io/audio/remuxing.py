@@ -13,7 +13,7 @@ from av.container import InputContainer, OutputContainer
 from av.stream import Discard
 
 from neuroekf_cli.errors import NeuroEKFError, flag
-from neuroekf_cli.io.audio import demuxing, stream_copy
+from neuroekf_cli.io.audio import demuxing, picture, retiming, stream_copy
 from neuroekf_cli.io.audio.edit import Edit
 from neuroekf_cli.io.audio.formats import MP4_MUXERS
 
@@ -32,7 +32,12 @@ class Copier:
         self._file, self._output, self._edit = file, output, edit
         self._copies: dict[int, Any] = {}  # By the source's index.
         self._converted: set[int] = set()
-        self._packets, self._time = self._shifted(), -math.inf
+        self._retimers: dict[int, retiming.Retimer] = {}
+        self._recoded: set[int] = set()
+        moved = edit.time_map
+        spans = [(start + moved.lead, end + moved.lead) for start, end in moved.cuts]
+        self._cuts = retiming.Cuts(spans, moved.trimmed_end) if spans else None
+        self._packets, self._time = self._copied(), -math.inf
         self.lost: list[str] = []
 
     def add(self, stream: Any) -> None:
@@ -61,11 +66,22 @@ class Copier:
             return
         label(copy, stream, self._edit)
         self._copies[stream.index] = copy
+        if self._cuts and stream.type not in ("video", "attachment"):
+            kind = retiming.SoundRetimer if stream.type == "audio" else retiming.Retimer
+            self._retimers[stream.index] = kind(self._cuts, stream.time_base)
 
     def _add_picture(self, stream: Any) -> Any:
-        assert self._edit.source.path
-        muxer = self._output.format.name
-        tagged = stream_copy.needs_tag(muxer, self._edit.source.path, stream.index)
+        path, shown = self._edit.source.path, self._edit.source.picture
+        assert path and shown
+        if self._cuts and picture.needs_encoding(stream):
+            recoder = picture.Recoder(self._output, path, stream, self._cuts, shown.grid)
+            self._retimers[stream.index] = recoder
+            self._recoded.add(stream.index)
+            return recoder.copy
+        if self._cuts:
+            retimer = retiming.PictureRetimer(self._cuts, stream.time_base, shown.grid)
+            self._retimers[stream.index] = retimer
+        tagged = stream_copy.needs_tag(self._output.format.name, path, stream.index)
         if tagged is None:
             raise NeuroEKFError(
                 f"{self._edit.target.container} cannot hold this video's picture "
@@ -84,7 +100,8 @@ class Copier:
         origin, hides = demuxing.origin(self._file), self._output.format.name in MP4_MUXERS
         for packet in packets:
             held = hidden[packet.stream.index]
-            if packet.stream.type != "video" or packet.pts is None:
+            copied = packet.stream.type == "video" and packet.stream.index not in self._recoded
+            if not copied or packet.pts is None:
                 yield packet
             elif not packet.is_discard:
                 if any(old.is_keyframe and (old.pts or 0) < packet.pts for old in held):
@@ -100,15 +117,27 @@ class Copier:
             else:
                 held.append(packet)
 
-    def _shifted(self) -> Iterator[av.Packet]:
-        origin = demuxing.origin(self._file) - Fraction(self._edit.delay)
-        last: dict[int, int] = {}
+    def _moved(self) -> Iterator[tuple[int, av.Packet]]:
+        """Each packet at its new time, with the index of its stream in the source."""
+        origin = demuxing.origin(self._file) - Fraction(self._edit.delay + self._edit.time_map.lead)
         wanted = [self._file.streams[index] for index in self._copies]
         for packet in self._as_played(demuxing.packets(self._file, wanted) if wanted else ()):
             index, shift = packet.stream.index, round(origin / packet.time_base)
-            pts, dts = (time if time is None else time - shift for time in (packet.pts, packet.dts))
+            packet.pts, packet.dts = (
+                t if t is None else t - shift for t in (packet.pts, packet.dts)
+            )
+            retimer = self._retimers.get(index)
+            yield from ((index, moved) for moved in (retimer(packet) if retimer else [packet]))
+        for index, retimer in self._retimers.items():
+            yield from ((index, moved) for moved in retimer.flush())
+
+    def _copied(self) -> Iterator[av.Packet]:
+        last: dict[int, int] = {}
+        for index, packet in self._moved():
+            pts, dts = packet.pts, packet.dts
             if index in self._converted:
-                text = self._file.streams[index].codec_context.decode2(packet)
+                decoder: Any = self._file.streams[index].codec_context
+                text = decoder.decode2(packet)
                 if not text:
                     continue
                 old, packet = packet, self._copies[index].codec_context.encode_subtitle(text)
@@ -120,10 +149,6 @@ class Copier:
             yield packet
 
     def finish(self) -> None:
-        if self._edit.cuts and any(copy.type != "attachment" for copy in self._copies.values()):
-            raise NeuroEKFError(
-                f"cuts would put its other tracks out of step. Add {flag('format', 'wav')}."
-            )
         self.copy_until(math.inf)
 
     def copy_until(self, seconds: float) -> None:

@@ -74,7 +74,7 @@ def _comments(path: Path, edit: Edit) -> None:
     common = [(k.upper().replace("TRACK", "TRACKNUMBER"), v) for k, v in source.tags.items()]
     found = _stored(edit, flac.FLAC, *_OGG.values()) or common
     others = [tag for tag in found if not re.match(r"(?i)CHAPTER\d", tag[0])]
-    if edit.cuts or not edit.whole or others == found:
+    if edit.retimed or not edit.whole or others == found:
         found = [*others, *_chapter_comments(edit)]
     file.tags.extend(tag for tag in found if tag[0].upper() != _PICTURE)
     for cover in source.covers:

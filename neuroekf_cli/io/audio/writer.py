@@ -5,15 +5,17 @@ from __future__ import annotations
 import errno
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from neuroekf_cli.dsp.resample import Resampler
+from neuroekf_cli.dsp.time_map import TimeMap
 from neuroekf_cli.errors import NeuroEKFError, about, flag, warn, warnings_to
 from neuroekf_cli.io import atomic, pipes
 from neuroekf_cli.io.audio import pcm, wav_metadata
@@ -30,12 +32,10 @@ _NO_COVER = (*_NO_CHAPTERS, "webm")
 
 
 @contextmanager
-def _own_sink(stream: IO[bytes], edit: Edit, lost: list[str], seekable: bool) -> Iterator[Sink]:
+def _own_sink(stream: IO[bytes], edit: Edit, seekable: bool) -> Iterator[Sink]:
     writer = WavWriter(stream, edit.source, edit.target, wav_metadata.chunks_for(edit), seekable)
     yield writer.write
     writer.finish(wav_metadata.chunks_for(edit))
-    if edit.cuts and edit.markers() and not seekable:  # They were sent before the audio.
-        lost.append("markers at their new times")
 
 
 @contextmanager
@@ -57,7 +57,7 @@ def _open_file(
     """`alone`: only the sound is wanted."""
     if _is_ours(edit.target):
         file = stack.enter_context(partial.open("wb"))
-        return stack.enter_context(_own_sink(file, edit, lost, True))
+        return stack.enter_context(_own_sink(file, edit, seekable=True))
     if edit.target.codec in ("", "vorbis"):
         from neuroekf_cli.io.audio import library_writer
 
@@ -67,14 +67,15 @@ def _open_file(
     return stack.enter_context(media_writer.encoding(name, partial, edit, lost, alone))
 
 
-def _open_sink(stack: ExitStack, path: Path, edit: Edit, lost: list[str]) -> Sink:
+def _reserve(stack: ExitStack, path: Path, edit: Edit, lost: list[str]) -> Callable[[], Sink]:
+    """Takes the output's place, and returns what starts the file there."""
     stdout = pipes.standard_output() if path == PIPE else None
     if stdout and stdout.isatty():
         raise NeuroEKFError("audio would flood this terminal. Name a file with -o, or pipe it on.")
     if stdout and _is_ours(edit.target):
-        return stack.enter_context(_own_sink(stdout, edit, lost, False))
+        return lambda: stack.enter_context(_own_sink(stdout, edit, seekable=False))
     partial = stack.enter_context(_spooled(stdout) if stdout else atomic.writing(path))
-    return _open_file(stack, path, partial, edit, lost)
+    return lambda: _open_file(stack, path, partial, edit, lost)
 
 
 def _check_size(edit: Edit, frames: int) -> None:
@@ -128,17 +129,17 @@ def create_audio(
     start: int | None = None,
     relevelled: bool = False,
     resampled: bool = False,
-    cuts: Sequence[tuple[float, float]] = (),
+    time_map: TimeMap | None = None,
     delay: float = 0.0,
 ) -> Iterator[Sink]:
     """Yield a function that takes blocks at the source's rate, or if `resampled` at the target's.
 
     `start` is the first frame of an excerpt. `relevelled` drops the tags that state a loudness.
-    `cuts` are the stretches of the source that were left out, in seconds, which do not overlap.
-    They may be added until the context closes. With a `delay`, the source begins so many seconds
-    into the blocks, and its picture and markers move by that.
+    A `time_map` need not be complete until the first block. With a `delay`, the source begins so
+    many seconds into the blocks, and its picture and markers move by that.
     """
-    edit, frames, clipped = Edit(source, target, start, relevelled, cuts, delay), 0, 0
+    edit = Edit(source, target, start, relevelled, time_map or TimeMap(), delay)
+    frames = clipped = 0
     resampler = Resampler(target.rate if resampled else source.rate, target.rate, source.channels)
 
     def write(block: np.ndarray, last: bool = False) -> None:
@@ -150,13 +151,15 @@ def create_audio(
         frames, clipped = frames + len(block), clipped + count
         with _blamed(path):
             _check_size(edit, frames)
-            sink(quantised)
+            sink()(quantised)
 
     lost = _without_a_place(edit)
     with _closed_with_care(path) as stack:
         with _blamed(path):
             _check_size(edit, edit.whole * (source.frames or 0) * target.rate // source.rate)
-            sink = _open_sink(stack, path, edit, lost)
+            sink = cache(_reserve(stack, path, edit, lost))
+            if not time_map:
+                sink()
         yield write
         write(np.empty((0, source.channels)), last=True)
         edit.seconds = frames / target.rate

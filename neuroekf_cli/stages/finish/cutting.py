@@ -1,44 +1,19 @@
-"""What `--trim` and `--shorten-pauses` share: finding what to keep, and making the cuts."""
+"""What the stages that cut pauses share: making the cuts, with a cross-fade at each."""
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterable
 
 import numpy as np
 
-from neuroekf_cli.dsp.chunks import rechunk
-from neuroekf_cli.dsp.runs import closed, holding, runs
 from neuroekf_cli.dsp.time_map import Span
+from neuroekf_cli.stages.finish.sounds import Sounds
 from neuroekf_cli.stages.protocol import Blueprint, Stage
 
-_STEP_SECONDS, _FADE_SECONDS, _LEAST_CUT_SECONDS = 0.032, 0.02, 0.05
-# A breath or a soft ending lies this near its word, and may stand a little apart. In steps.
-_REACH, _APART = 30, 10
-_OVER_NOISE, _UNDER_VOICE = 4, 10 ** (-35 / 10)
-_AUDIBLE, _LEAST_SOUND = 10 ** (-25 / 10), 4  # Of the voice, and steps. A click is shorter.
-
-
-def _spill(power: np.ndarray, voice: float) -> int:
-    """For how many steps of a pause the sound before it goes on."""
-    near = power[: 4 * _REACH]
-    least = max(_OVER_NOISE * np.quantile(near, 0.3), _UNDER_VOICE * voice) if len(near) else 0
-    end = 0
-    for step in np.flatnonzero(near[:_REACH] > least).tolist():
-        if step - end > _APART:
-            break
-        end = step + 1
-    return end
-
-
-def _audible(power: np.ndarray, speech: np.ndarray) -> np.ndarray:
-    """Whatever stands out once the recording is cleaned, since it may be a person after all."""
-    pauses = power[~speech & (power > 0)]
-    if not speech.any() or not len(pauses):
-        return np.zeros(len(power), bool)
-    least = max(_OVER_NOISE * np.quantile(pauses, 0.1), _AUDIBLE * np.median(power[speech]))
-    return holding(closed(power > least, _APART // 2), power > least, _LEAST_SOUND)
+_FADE_SECONDS, _LEAST_CUT_SECONDS = 0.02, 0.05
 
 
 class Cutting(Stage):
@@ -48,7 +23,7 @@ class Cutting(Stage):
 
     def __init__(self, blueprint: Blueprint) -> None:
         self._rate, self._channels = blueprint.rate, blueprint.channels
-        self._scene, self._time_map = blueprint.scene, blueprint.time_map
+        self._blueprint, self._time_map = blueprint, blueprint.time_map
         self.cuts: list[Span] = []  # In the time of its own input.
         fade = round(_FADE_SECONDS * blueprint.rate)
         self._fade_in = np.sin(np.pi / 2 * (np.arange(fade)[:, None] + 0.5) / fade)
@@ -57,31 +32,23 @@ class Cutting(Stage):
         self.latency = self._seen = self._frames = 0
 
     @abstractmethod
-    def _choose(self, sounds: np.ndarray, seconds: float) -> Iterable[Span]:
-        """The cuts, from the (start, end) of each sound to keep in a recording so long."""
+    def _choose(self, sounds: Sounds) -> Iterable[Span]:
+        """The cuts, in order."""
 
-    def _sounds(self, power: np.ndarray, step_seconds: float) -> np.ndarray:
-        times = self._time_map.to_input((np.arange(len(power)) + 0.5) * step_seconds)
-        speech = self._scene.at(times)["speech"]
-        keep = speech | (self._scene.kept(times) > 0) | _audible(power, speech)
-        voice = float(np.median(power[speech])) if speech.any() else np.inf
-        for start, end in zip(*runs(~keep), strict=True):
-            keep[start : start + (start > 0) * _spill(power[start:end], voice)] = True
-            keep[end - (end < len(keep)) * _spill(power[start:end][::-1], voice) : end] = True
-        return np.column_stack(runs(keep)) * step_seconds
+    def _in_frames(self, start: float, end: float, to_the_end: bool) -> tuple[int, int]:
+        """Beside a picture, a cut shrinks to a whole number of its frames."""
+        if (grid := self._blueprint.destination.picture_rate) and not to_the_end:
+            start, end = math.ceil(start * grid) / grid, math.floor(end * grid) / grid
+        return round(start * self._rate), round(end * self._rate)
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:
-        step, powers = 16 * round(_STEP_SECONDS / 16 * self._rate), [np.empty(0)]
-        for block in rechunk(recording, 32 * step):
-            self._frames += len(block)
-            whole = np.pad(block, ((0, -len(block) % step), (0, 0)), "edge")
-            # Taken over 2 ms at a time, the variance leaves rumble out.
-            powers.append(whole.reshape(-1, 16, step // 16, self._channels).var(2).mean((1, 2)))
-        seconds = self._frames / self._rate
-        sounds = self._sounds(np.concatenate(powers), step / self._rate).clip(0, seconds)
-        for start, end in self._choose(sounds, seconds):
-            if end - start >= _LEAST_CUT_SECONDS:
-                self._ahead.append((round(start * self._rate), round(end * self._rate)))
+        sounds = Sounds(self._blueprint, recording)
+        self._frames = sounds.frames
+        for span in self._choose(sounds):
+            start, end = self._in_frames(*span, to_the_end=span[1] == sounds.seconds)
+            if end - start >= _LEAST_CUT_SECONDS * self._rate:
+                self._ahead.append((start, end))
+                self._time_map.trimmed_end |= end == self._frames
         self.cuts = [(start / self._rate, end / self._rate) for start, end in self._ahead]
         self._time_map.cut(self.cuts)
 

@@ -10,7 +10,7 @@ import numpy as np
 from neuroekf_cli.errors import flag, warn
 from neuroekf_cli.scoring.loudness import LoudnessMeter, lufs
 from neuroekf_cli.stages.chain import Chain
-from neuroekf_cli.stages.events import Entered
+from neuroekf_cli.stages.events import Entered, Events
 from neuroekf_cli.stages.finish.limiter import CEILING_DB, Limiter
 from neuroekf_cli.stages.finish.passages import TARGET_LUFS
 from neuroekf_cli.stages.protocol import Blueprint, Coded, Report, Stage
@@ -32,6 +32,25 @@ def _loudness(meter: LoudnessMeter) -> float | None:
     return None if loudness is None else loudness - lift
 
 
+class InputMeter:
+    """Measures the run's input, before any other stage."""
+
+    def __init__(self, events: Events) -> None:
+        self._meter: LoudnessMeter | None = None
+        events.subscribe(Entered, self._entered)
+
+    def _entered(self, event: Entered) -> None:
+        self._meter = self._meter or LoudnessMeter(*event.format)
+        self._meter.add(event.block)
+
+    def report(self) -> Report:
+        meter = self._meter
+        return {
+            "lufs_before": _loudness(meter) if meter else None,
+            "true_peak_before": meter.true_peak() if meter else None,
+        }
+
+
 class LoudnessStage(Stage):
     measures = True
 
@@ -41,16 +60,11 @@ class LoudnessStage(Stage):
         self._gain_db = self._trim_db = 0.0  # Before the limiter, and after it.
         self._decoded: LoudnessMeter | None = None  # Of a lossy output, as a player gets it.
         self._limiter: Limiter | None = None  # None leaves the recording as it is.
-        self._input: LoudnessMeter | None = None  # Of the run's input, before any other stage.
-        blueprint.events.subscribe(Entered, self._entered)
+        self._input = InputMeter(blueprint.events)
         self.latency = self._limiter_after(0).latency
 
     def _meter(self) -> LoudnessMeter:
         return LoudnessMeter(*self._blueprint.format)
-
-    def _entered(self, event: Entered) -> None:
-        self._input = self._input or LoudnessMeter(*event.format)
-        self._input.add(event.block)
 
     def _limiter_after(self, gain_db: float) -> Limiter:
         return Limiter(self._blueprint.rate, self._blueprint.channels, 10 ** (gain_db / 20))
@@ -116,6 +130,8 @@ class LoudnessStage(Stage):
     def _holds_speech(self, loudness: float) -> bool:
         """What the scene took for a voice does not count if the denoiser has taken it for noise."""
         scene = self._blueprint.scene
+        if self._blueprint.destination.in_clips:  # Only speech has become a clip.
+            return True
         if not scene.has_speech:
             return False
         main = scene[:]["main"]
@@ -168,15 +184,18 @@ class LoudnessStage(Stage):
         return block
 
     def report(self) -> Report:
-        before, after = self._input or self._before, self._decoded or self._after
-        return {
-            "lufs_before": _loudness(before),
+        after = self._decoded or self._after
+        return self._input.report() | {
             "lufs_after": after.loudness(),
-            "true_peak_before": before.true_peak(),
             "true_peak_after": after.true_peak(),
             "gain_db": self._gain_db + self._trim_db,
             "limited_db": 20 * math.log10(1 / self._limiter.least_gain) if self._limiter else 0.0,
         }
 
 
-create = LoudnessStage
+def create(blueprint: Blueprint[Loudness]) -> Stage:
+    if not blueprint.destination.in_clips:
+        return LoudnessStage(blueprint)
+    from neuroekf_cli.stages.finish.clip_loudness import ClipLoudness
+
+    return ClipLoudness(blueprint)

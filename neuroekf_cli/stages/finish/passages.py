@@ -12,8 +12,8 @@ import numpy as np
 
 from neuroekf_cli.compute.jit import kernel
 from neuroekf_cli.dsp.runs import runs
-from neuroekf_cli.dsp.smoothing import moving_maximum
-from neuroekf_cli.scoring.loudness import lufs
+from neuroekf_cli.dsp.smoothing import moving_maximum, slewed
+from neuroekf_cli.scoring.loudness import lufs, power_of
 
 STEP_SECONDS = 0.064
 TARGET_LUFS = -23.0
@@ -71,20 +71,6 @@ def passages(powers: np.ndarray, prices: np.ndarray) -> list[slice]:
     return found[::-1]
 
 
-def _level(powers: np.ndarray) -> float:
-    """In LUFS: from blocks of about 400 ms, without those 10 dB under their mean."""
-    size = min(len(powers), _BLOCK)
-    blocks = np.convolve(powers, np.ones(size) / size, "valid")
-    return lufs(blocks[blocks > 0.1 * blocks.mean()].mean())
-
-
-def _slewed(gains: np.ndarray, most: float) -> np.ndarray:
-    """The highest curve under `gains` that moves by at most `most` in a step."""
-    ramp = most * np.arange(len(gains))
-    rising = np.minimum.accumulate(gains - ramp) + ramp
-    return np.minimum.accumulate((rising + ramp)[::-1])[::-1] - ramp
-
-
 class Rider:
     """Sets the gain as an editor rides a fader: steady in a passage, and moved between two."""
 
@@ -109,7 +95,9 @@ class Rider:
         prices = np.where(gaps > _PAUSE, _CUT_IN_PAUSE, _CUT_IN_SPEECH)
         faintest = 10 ** ((self._loudest - MOST_SPREAD_DB) / 10)  # Else a word's tail earns a cut.
         for part in passages(np.maximum(powers[at], faintest), prices):
-            levels[part] = level = _level(powers[at[part.start] : at[part.stop - 1] + 1])
+            levels[part] = level = lufs(
+                power_of(powers[at[part.start] : at[part.stop - 1] + 1], _BLOCK)
+            )
             if part.stop - part.start >= _SUSTAINED and level > self._loudest:
                 self._loudest, self._resting = level, TARGET_LUFS - level
         loudest = self._loudest
@@ -160,7 +148,7 @@ class Rider:
             crest = np.where(human, _CREST_DB, _OTHER_CREST_DB)
             wanted = np.minimum(wanted, TARGET_LUFS + crest - 10 * np.log10(steps.total + 1e-300))
         self._hold(wanted, steps, span)
-        wanted = _slewed(wanted, _FASTEST_DB)
+        wanted = slewed(wanted, _FASTEST_DB)
         # More speech may have changed the view. The fader gets there gently, unless it is too loud.
         behind = 0.0 if self._last is None else self._last - wanted[span.start - 1]
         pace = max(_SETTLING_DB, behind / 4, -behind / 10) * np.arange(1, count + 1)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from neuroekf_cli.scoring.timeline import Span
 from neuroekf_cli.stages.finish.cutting import Cutting
+from neuroekf_cli.stages.finish.sounds import Sounds
 from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.settings import Pauses
 
@@ -15,8 +14,9 @@ class ShortenPauses(Cutting):
         super().__init__(blueprint)
         self._half = blueprint.settings.seconds / 2
 
-    def _choose(self, sounds: np.ndarray, seconds: float) -> list[Span]:
-        return list(zip(sounds[:-1, 1] + self._half, sounds[1:, 0] - self._half, strict=True))
+    def _choose(self, sounds: Sounds) -> list[Span]:
+        kept = sounds.spans(sounds.everything())
+        return list(zip(kept[:-1, 1] + self._half, kept[1:, 0] - self._half, strict=True))
 
     def report(self) -> Report:
         cut = sum((end - start for start, end in self.cuts), 0.0)

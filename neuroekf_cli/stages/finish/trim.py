@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from neuroekf_cli.errors import flag, warn
 from neuroekf_cli.scoring.timeline import Span
 from neuroekf_cli.stages.finish.cutting import Cutting
+from neuroekf_cli.stages.finish.sounds import Sounds
 from neuroekf_cli.stages.protocol import Report
 
 _MARGIN_SECONDS = 0.2
 
 
 class Trim(Cutting):
-    def _choose(self, sounds: np.ndarray, seconds: float) -> list[Span]:
-        if not len(sounds):
+    def _choose(self, sounds: Sounds) -> list[Span]:
+        if not len(kept := sounds.spans(sounds.everything())):
             warn(f"it holds no speech or music, so {flag('trim')} has left it whole.")
             return []
-        return [(0, sounds[0, 0] - _MARGIN_SECONDS), (sounds[-1, 1] + _MARGIN_SECONDS, seconds)]
+        return [(0, kept[0, 0] - _MARGIN_SECONDS), (kept[-1, 1] + _MARGIN_SECONDS, sounds.seconds)]
 
     def report(self) -> Report:
         return {

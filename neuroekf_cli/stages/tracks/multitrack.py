@@ -21,6 +21,7 @@ from neuroekf_cli.stages.protocol import Format, Report, Stage
 from neuroekf_cli.stages.recording import Place, Recording, Source
 from neuroekf_cli.stages.tracks.clocks import Clock
 from neuroekf_cli.stages.tracks.debleed import Debleed
+from neuroekf_cli.stages.tracks.ducking import Ducking
 from neuroekf_cli.stages.tracks.mix import Mix, make_up_db
 from neuroekf_cli.stages.tracks.mono import Folding
 from neuroekf_cli.stages.tracks.placing import place
@@ -132,8 +133,14 @@ class Multitrack(Recording):
         self._debleed = Debleed(self, self._options.denoises)
         return {"debleed": self._debleed}
 
-    def after_the_tracks(self) -> dict[str, Stage]:
-        return {"mix": Mix(self.columns, self._gains_db)} if self._options.mixdown else {}
+    def after_the_tracks(self, cleaned: Format, scenes: Sequence[Timeline]) -> dict[str, Stage]:
+        if not self._options.mixdown:
+            return {}
+        stages: dict[str, Stage] = {}
+        music = [track.is_music for track in self.tracks]
+        if any(music) and not all(music):
+            stages["ducking"] = Ducking(cleaned, self.columns, scenes, music, self._gains_db)
+        return stages | {"mix": Mix(self.columns, self._gains_db)}
 
     def own_scene(self, track: int, scene: Timeline) -> Timeline:
         if self._debleed and not self.tracks[track].is_music and self.seating.hears[track].any():
