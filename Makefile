@@ -8,7 +8,7 @@ PAIRS ?= $(addprefix $(DATA)/,vbdemand48 real48 vbdemand dns2020 real scenes)
 PEERS ?= .venv-peers
 PARALLEL ?= --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo check test oldest microphone lint smoke test-windows test-arm thesis lab batch bench figures
+.PHONY: demo check test test-integrations oldest microphone lint smoke test-windows test-arm thesis lab batch bench figures
 
 demo: $(VENV)/core
 	$(BIN)/neuroekf enhance samples/noisy.wav -o out/demo/enhanced.wav --plot out/demo/enhanced.png --overwrite
@@ -21,6 +21,12 @@ check: lint
 
 test: $(VENV)/dev
 	$(BIN)/pytest $(PARALLEL)
+
+# In an environment of their own, since both frameworks pin many packages.
+test-integrations:
+	$(PYTHON) -m venv .venv-integrations
+	.venv-integrations/bin/pip install --quiet pytest hypothesis -e ".[pipecat,livekit]"
+	.venv-integrations/bin/pytest tests/contract/test_integrations.py
 
 # The train extra comes last, since it needs a newer onnx than the mos extra allows.
 oldest:
@@ -84,5 +90,5 @@ $(VENV)/core: pyproject.toml
 	touch $@
 
 $(VENV)/dev: $(VENV)/core
-	$(BIN)/pip install --quiet "$(TORCH)" -e ".[dev,metrics,mos,train,cluster,edit]"
+	$(BIN)/pip install --quiet "$(TORCH)" -e ".[dev,metrics,mos,train,cluster,edit,devices]"
 	touch $@

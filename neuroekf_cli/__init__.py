@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 from neuroekf_cli.errors import NeuroEKFError, NeuroEKFWarning
 
 if TYPE_CHECKING:
-    from neuroekf_cli.api.enhance import Stream, enhance, split
+    from neuroekf_cli.api.enhance import enhance, split
     from neuroekf_cli.api.enhance_file import enhance_file
     from neuroekf_cli.api.filters import kalman, lms, wiener
     from neuroekf_cli.api.mixing import mix
     from neuroekf_cli.api.models import Model, identify
     from neuroekf_cli.api.scores import evaluate
+    from neuroekf_cli.api.stream import Stream
 
 __version__ = "0.3.0"
 __all__ = [
@@ -33,7 +34,8 @@ __all__ = [
     "wiener",
 ]
 _HOMES = {
-    "api.enhance": ("Stream", "enhance", "split"),
+    "api.enhance": ("enhance", "split"),
+    "api.stream": ("Stream",),
     "api.filters": ("kalman", "lms", "wiener"),
     "api.mixing": ("mix",),
     "api.models": ("Model", "identify"),

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from neuroekf_cli import limits
 from neuroekf_cli.errors import NeuroEKFError
 
+Bytes = bytes | bytearray | memoryview
+
 
 def as_frames(samples: ArrayLike, name: str, channels: int | None = None) -> np.ndarray:
     array = np.asarray(samples)
@@ -47,3 +49,24 @@ def shaped_like(result: np.ndarray, samples: ArrayLike) -> np.ndarray:
     given = np.asarray(samples)
     result = result[:, 0] if given.ndim == 1 else result
     return result.astype(np.float32) if given.dtype == np.float32 else result
+
+
+def folded_like(result: np.ndarray, samples: ArrayLike) -> np.ndarray:
+    """As `shaped_like`, but channels that were folded into one come as (frames,)."""
+    shaped = shaped_like(result, samples)
+    return shaped if shaped.shape[1:] == np.shape(samples)[1:] else shaped[:, 0]
+
+
+def from_bytes(data: Bytes, name: str, channels: int) -> np.ndarray:
+    """16-bit samples, little-endian and interleaved."""
+    content = bytes(data)
+    if len(content) % (2 * channels):
+        raise NeuroEKFError(
+            f"{name} has {len(content)} bytes, and a frame of 16-bit samples has {2 * channels}. "
+            "Send whole frames."
+        )
+    return np.frombuffer(content, "<i2").reshape(-1, channels) / 32768
+
+
+def to_bytes(frames: np.ndarray) -> bytes:
+    return np.rint(frames * 32768).clip(-32768, 32767).astype("<i2").tobytes()

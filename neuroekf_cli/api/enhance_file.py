@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from neuroekf_cli import limits
-from neuroekf_cli.api.enhance import checked_options
 from neuroekf_cli.api.open_files import File, Name, is_open_file, stand_ins
+from neuroekf_cli.api.options import checked_options
 from neuroekf_cli.batch import plan
 from neuroekf_cli.batch.plan import Route
 from neuroekf_cli.enhancing.clips import ClipList

@@ -50,9 +50,13 @@ class Stft:
         self._tail = np.zeros((1, channels, self.hop), dtype)
         self._lead_in, self._owed = self.hop, 0
 
+    def expect(self, frames: int) -> None:
+        """So many more are to be synthesised, from spectra that were not analysed here."""
+        self._owed += frames
+
     def analyse(self, block: np.ndarray, last: bool = False) -> np.ndarray:
         hop, channels = self.hop, len(self._pending)
-        self._owed += len(block)
+        self.expect(len(block))
         parts = [self._pending, block.T]
         if last:
             parts.append(np.zeros((channels, hop + -(self._pending.shape[1] + len(block)) % hop)))

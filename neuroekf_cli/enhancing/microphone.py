@@ -18,13 +18,12 @@ from typing import IO
 
 import numpy as np
 
-from neuroekf_cli.errors import NeuroEKFError, SettingError
+from neuroekf_cli.errors import NeuroEKFError
 from neuroekf_cli.io.audio import pcm
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Format
-from neuroekf_cli.stages.registry import LIVE_METHOD, PROMPT_MS
-from neuroekf_cli.stages.runner import live_chain
+from neuroekf_cli.stages.runner import live_chain, load_for
 
 RATE, NAME, _SINK = 48000, "neuroekf", "neuroekf_feed"
 _MONITOR = ".monitor"  # Both servers so name the source that repeats what a sink plays.
@@ -160,11 +159,8 @@ def _relay(
 
 def serve(options: Options, source: str | None, announce: Callable[[], object]) -> None:
     """Until it is interrupted. `announce` is called once a call can choose the microphone."""
-    if options.method.delay_ms >= PROMPT_MS:
-        raise SettingError(
-            f"{options.method.name} looks too far ahead for a call. Use a model for {LIVE_METHOD}."
-        )
     source = _real_microphone(source)
+    load_for(options, Format(RATE, 1))
     chain = live_chain(options, Format(RATE, 1))
     gc.freeze()
     with suppress(KeyboardInterrupt), _devices(), ExitStack() as stack:

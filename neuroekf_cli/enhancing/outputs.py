@@ -50,7 +50,8 @@ def _keeps_picture(file_options: FileOptions, info: AudioInfo, encoding: Encodin
 
 
 def encoding_for(route: Route, file_options: FileOptions, info: AudioInfo, rate: int) -> Encoding:
-    subtype, rate = file_options.subtype_of(route), file_options.output_rate or rate
+    subtype = file_options.subtype_of(route)
+    rate = file_options.output_rate or max(rate, file_options.sound.least_rate)
     with about(route.output):
         encoding = choose_encoding(info, route.kind, subtype, rate, file_options.bitrate)
         if file_options.sound.cuts and _keeps_picture(file_options, info, encoding):

@@ -23,11 +23,16 @@ def duration(seconds: float) -> str:
 
 
 class _Formatter(string.Formatter):
-    """`{count:#pause}` gives "1 pause" or "2 pauses", and `{seconds:duration}` a length."""
+    """`{count:#pause}` gives "1 pause" or "2 pauses", and `{seconds:duration}` a length.
+
+    `{hertz:, above % Hz}` gives that clause, unless the figure is missing.
+    """
 
     def format_field(self, value: Any, format_spec: str) -> str:
         if format_spec == "duration":
             return duration(value)
+        if format_spec.startswith(", "):
+            return "" if value is None else format_spec.replace("%", f"{value:,.0f}")
         if format_spec.startswith("#"):
             return counted(value, format_spec[1:])
         return str(super().format_field(value, format_spec))

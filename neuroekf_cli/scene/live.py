@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+from collections import deque
 from functools import cache
 
 import numpy as np
@@ -14,6 +16,8 @@ from neuroekf_cli.scene.bands import BANDS, FRAMES_PER_STEP, PLANES
 from neuroekf_cli.scene.detector import FINDINGS
 
 LIVE_PLANES = 2 * FRAMES_PER_STEP * PLANES + 1
+_UNHEARD_SECONDS = 2
+_NOBODY = -9.0  # The logits before the first step, and in digital silence.
 _MEMORY = 300  # Steps, or 19 s, for the level that the others are relative to.
 
 
@@ -57,7 +61,7 @@ class LiveDetector:
             _graph().runner(len(FINDINGS.descr)),
             Chunker(self._spectrum.step),
         )
-        self._seen, self._latest = 0, np.zeros((1, 2), np.float32)
+        self._seen, self._latest = 0, np.full((1, 2), _NOBODY, np.float32)
 
     def __call__(self, block: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """The logits of words and of a person's other sounds, as they stood at each of `ends`.
@@ -68,7 +72,35 @@ class LiveDetector:
         self._seen += len(block)
         if steps := [samples for samples, _ in self._steps.push(block)]:
             powers = bands.in_bands(self._spectrum(np.concatenate(steps)))
-            rows.append(self._network(self._features(powers))[0][:, :2])
+            heard = powers.reshape(len(steps), -1).any(1, keepdims=True)
+            rows.append(np.where(heard, self._network(self._features(powers))[0][:, :2], _NOBODY))
         logits = np.concatenate(rows)
         self._latest = logits[-1:]
         return logits[np.minimum(ends // self._spectrum.step - first, len(logits) - 1)]
+
+
+class WordsMeter:
+    """Runs the detector only when it is asked, on the last seconds that it has not yet heard."""
+
+    def __init__(self, rate: int, channels: int) -> None:
+        self._rate, self._channels = rate, channels
+        self._detector: LiveDetector | None = None
+        self._unheard, self._frames = deque[np.ndarray](), 0
+
+    @staticmethod
+    def load() -> None:
+        LiveDetector(8000, 1)(np.ones((2000, 1)), np.zeros(1, int))
+
+    def add(self, block: np.ndarray) -> None:
+        self._unheard.append(block[-_UNHEARD_SECONDS * self._rate :].astype(np.float32))
+        self._frames += len(self._unheard[-1])
+        while self._frames - len(self._unheard[0]) >= _UNHEARD_SECONDS * self._rate:
+            self._frames -= len(self._unheard.popleft())
+
+    def chance(self) -> float:
+        self._detector = self._detector or LiveDetector(self._rate, self._channels)
+        block = np.concatenate([np.empty((0, self._channels), np.float32), *self._unheard])
+        self._unheard.clear()
+        self._frames = 0
+        logit = self._detector(block, np.array([sys.maxsize]))[0, 0]
+        return float(0.5 + 0.5 * np.tanh(logit / 2))

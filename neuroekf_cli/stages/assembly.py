@@ -56,7 +56,7 @@ def steps(
         settings = options.steps[step.name]
         blueprint = replace(bare, settings=settings, model=options.guide if step.guided else None)
         apart = step.each_microphone and options.separate_channels
-        stages[step.name] = _build(step.module, blueprint, apart, scenes)
+        stages[step.name] = _build(options.module_of(step), blueprint, apart, scenes)
     return stages
 
 
@@ -69,6 +69,7 @@ def _denoising(options: Options) -> Denoising[StageSettings]:
         options.noise,
         options.noise_var,
         options.isolate,
+        options.suppress,
         options.drying if options.denoiser_dries else None,
     )
 
@@ -124,6 +125,7 @@ def fitting(options: Options, bare: Bare, last: Sequence[Step], summed: bool) ->
         if bare.destination.piped:
             return {"limiter": Limiter(bare.rate, bare.channels)}
         return {"headroom": Headroom(bare.channels)}
-    if summed or (options.denoises and options.method.reads_scene):
+    adds_sound = summed or options.least_rate
+    if adds_sound or (options.denoises and options.method.reads_scene):
         return {"full scale": FullScale(bare.rate, bare.channels)}
     return {}

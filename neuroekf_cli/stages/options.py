@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -153,6 +153,7 @@ class Options:
     align: bool = False
     noise: NoiseSample | None = None
     preview: Span | None = None
+    suppress: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # See `Denoising`.
     jingles: Jingles = field(default_factory=Jingles)
 
     @classmethod
@@ -241,6 +242,11 @@ class Options:
         return 2 if stereo and self.mixdown and not self.mono else 1
 
     @property
+    def least_rate(self) -> int:
+        """Of the output, unless another is asked for."""
+        return max((step.least_rate for step in self.among(STEPS)), default=0)
+
+    @property
     def splits(self) -> bool:
         return any(step.splits for step in self.among(STEPS))
 
@@ -276,7 +282,7 @@ class Options:
 
     @property
     def denoises(self) -> bool:
-        return self.max_reduction != 0
+        return self.max_reduction != 0 or self.suppress is not None
 
     @property
     def start(self) -> float:
@@ -290,6 +296,9 @@ class Options:
     def among(self, names: Iterable[str]) -> list[Step]:
         """Those of these steps that are on."""
         return [STEPS[name] for name in names if name in self.steps]
+
+    def module_of(self, step: Step) -> str:
+        return (self.method.live and step.live_module) or step.module
 
     @property
     def mends_clipping(self) -> bool:
@@ -326,7 +335,8 @@ class Options:
 
     @property
     def needs_scene(self) -> bool:
-        if any(self.jingles) or any(STEPS[name].reads_scene for name in self.steps):
+        offline = [step for step in self.among(STEPS) if self.module_of(step) == step.module]
+        if any(self.jingles) or any(step.reads_scene for step in offline):
             return True
         keeps_music = self.music != "remove" and (self.denoises or bool(self.steps))
         return keeps_music or (self.denoises and self.method.reads_scene)

@@ -145,6 +145,8 @@ class Denoising(Generic[MethodSettings]):
     noise: NoiseSample | None = None
     noise_var: float | None = None
     isolate: bool = False  # It keeps only those who take turns in the talk.
+    # From frames' spectra and their gains to a further gain, which takes out an echo.
+    suppress: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     drying: StageSettings | None = None  # It also dries the voice, with the same guide.
 
     def of_channel(self, channel: int, channels: int) -> Denoising[MethodSettings]:
@@ -184,6 +186,7 @@ class Blueprint(Generic[OwnSettings]):
     model: ModelFile | None = None
     scene: Timeline = field(default_factory=Timeline)  # Empty unless the options need it.
     threads: int = 1
+    arrives_in: int = 1  # Each block but the last is a multiple of so many frames.
     destination: Destination = Destination()
     events: Events = field(default_factory=Events)
     time_map: TimeMap = field(default_factory=TimeMap)

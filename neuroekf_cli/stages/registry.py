@@ -33,6 +33,7 @@ class Method:
     limit_adapts: bool = False  # Its own `max_reduction` is reached only under loud noise.
     reads_scene: bool = False  # It keeps programme music unasked, and takes its limit from there.
     isolates: bool = False
+    live: bool = False  # The steps run their `live_module`, and an echo can be suppressed.
 
     @property
     def keys(self) -> dict[str, Key]:
@@ -58,13 +59,15 @@ class Step:
     cuts: bool = False  # It makes the recording shorter.
     splits: bool = False  # Into clips, which need no other cut at the ends.
     trims: bool = False
+    live_module: str | None = None  # For a live method. It needs no scene and no look-ahead.
+    least_rate: int = 0  # It adds sound, for which a lower rate is raised to this.
     mends_clipping: bool = False  # So the input's clipping needs no warning.
     levels: bool = False  # It sets each track's gain, so a mix needs none.
     stores: bool = False  # It needs the whole recording, so the steps before it may wait too.
 
     def happened(self, report: Mapping[str, Any]) -> bool:
         """Whether its outcome is worth a word: no figure is missing, and not all of them are 0."""
-        figures = [report[name] for name in re.findall(r"{(\w+)", self.outcome)]
+        figures = [report[name] for name in re.findall(r"{(\w+)(?!\w|:,)", self.outcome)]
         return None not in figures and any(round(figure, 1) for figure in figures)
 
     @property
@@ -138,6 +141,7 @@ _METHODS = (
         limit_adapts=True,
         structures=("live-guide",),
         shipped="live.npz",
+        live=True,
         isolates=True,
     ),
     _spectral("lsa", "The best with no network: log-spectral amplitude.", settings.LogAmplitude),
@@ -178,7 +182,7 @@ MENDING = ("declip", "fill_gaps", "dehum")
 UNDER_MUSIC_TOO = ("declick",)
 UNDER_MUSIC = "denoise.under_music"  # The module that stands in for the next ones under music.
 BEFORE_DENOISING, DENOISER, AFTER_DENOISING = ("depop", "dereverb"), "denoise", ("deess",)
-FOR_EACH_TRACK = ("tone", "level")
+FOR_EACH_TRACK = ("extend", "tone", "level")
 CUTTING, LAST = ("trim", "shorten_pauses", "split"), ("loudness",)  # Jingles join between them.
 FOR_THE_WHOLE = CUTTING + LAST
 FINISHING = FOR_EACH_TRACK + FOR_THE_WHOLE
@@ -220,6 +224,15 @@ _STEPS = (
         "{seconds:.1f} s of sibilants turned down, by up to {max_cut_db:.1f} dB",
         each_microphone=True,
         reads_scene=True,
+    ),
+    Step(
+        "extend",
+        "Make up the treble and bass that a telephone, a radio or a dull tape has lost.",
+        "repair.extend.stage",
+        "sound made up for {seconds:duration}"
+        "{min_treble_hz:, above % Hz}{max_bass_hz:, below % Hz}",
+        reads_scene=True,
+        least_rate=16000,
     ),
     Step(
         "tone",
@@ -279,6 +292,7 @@ _STEPS = (
         "finish.level",
         "speech levelled by {min_gain_db:+.1f} to {max_gain_db:+.1f} dB",
         levels=True,
+        live_module="finish.gain_control",
         holds_peaks=True,
         reads_scene=True,
     ),

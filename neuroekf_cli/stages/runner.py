@@ -177,10 +177,10 @@ class Pipeline:
 
 
 def live_chain(options: Options, input_format: Format) -> Chain:
-    """For audio that is pushed block by block. All compiling and loading is done on return."""
+    """For audio that is pushed block by block."""
+    return Pipeline(options, Recording(options, Source("", input_format)), guarded=False).chain
 
-    def chain(options: Options) -> Chain:
-        return Pipeline(options, Recording(options, Source("", input_format)), guarded=False).chain
 
-    warm_up(chain(replace(options, spare=(), preview=None)), options)
-    return chain(options)
+def load_for(options: Options, input_format: Format) -> None:
+    """All compiling and loading for a `live_chain` is done on return."""
+    warm_up(live_chain(replace(options, spare=(), preview=None), input_format), options)

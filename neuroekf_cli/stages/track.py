@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from neuroekf_cli.dsp.stft import hop_size
 from neuroekf_cli.scoring.timeline import Timeline
 from neuroekf_cli.stages import assembly, registry
 from neuroekf_cli.stages.assembly import Bare
@@ -42,9 +43,12 @@ class TrackChain:
         self.scene = recording.own_scene(index, self._whole.shifted(options.start))
         output = Chain(self.stages, bare.format).output
         # What follows runs at the output's rate, since resampling would move the peaks.
-        if (rate := bare.destination.rate or output.rate) != output.rate:
+        if (rate := bare.destination.rate or max(output.rate, options.least_rate)) != output.rate:
             self.stages["resample"], output = Resample(output, rate), output._replace(rate=rate)
         bare = replace(bare, format=output, scene=self.scene)
+        between = options.among(registry.AFTER_DENOISING + registry.FOR_EACH_TRACK[:-1])
+        if options.denoises and list(self.stages) == ["cleaning"] and not between:
+            bare = replace(bare, arrives_in=hop_size(bare.rate) if options.method.live else 1)
         self.stages |= assembly.steps(options, registry.FOR_EACH_TRACK, bare)
 
     def _after_the_scene(self, bare: Bare) -> Stage:

@@ -24,7 +24,7 @@ def warm_up(spare: Chain, options: Options) -> None:
     samples[len(time) // 5] -= 0.3
     samples[rate // 4 :][: rate // 100] = 0
     for step in options.among(STEPS):
-        if rehearse := getattr(module_of(step.module), "rehearse", None):
+        if rehearse := getattr(module_of(options.module_of(step)), "rehearse", None):
             rehearse()
     with warnings_to(lambda _: None):
         for block in np.split(samples, [1, rate // 100, rate // 25, rate // 18]):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import soxr
 from numpy.random import Generator
 from scipy.signal import butter, sosfilt
 
-# The encoder, its sample rate, and its bit rates.
+Codec = tuple[str, int, tuple[int, ...]]  # The encoder, its sample rate, and its bit rates.
 _CODECS = (
     ("libopus", 16000, (6000, 8000, 12000)),
     ("libopus", 8000, (6000, 8000)),
@@ -56,11 +58,13 @@ def clipped(rng: Generator, speech: np.ndarray) -> np.ndarray:
     return np.clip(speech, -limit, limit)
 
 
-def coded(rng: Generator, speech: np.ndarray, rate: int) -> np.ndarray:
+def coded(
+    rng: Generator, speech: np.ndarray, rate: int, codecs: Sequence[Codec] = _CODECS
+) -> np.ndarray:
     """After a lossy codec at a low bit rate, which may delay it a little."""
     import av
 
-    name, own_rate, bit_rates = _CODECS[rng.integers(len(_CODECS))]
+    name, own_rate, bit_rates = codecs[int(rng.integers(len(codecs)))]
     encoder = av.CodecContext.create(name, "w")
     assert isinstance(encoder, av.AudioCodecContext) and encoder.codec.audio_formats
     encoder.sample_rate, encoder.layout = own_rate, "mono"
@@ -71,7 +75,8 @@ def coded(rng: Generator, speech: np.ndarray, rate: int) -> np.ndarray:
     packets = [*encoder.encode(frame), *encoder.encode(None)]
     decoder = av.CodecContext.create(encoder.codec.canonical_name, "r")
     assert isinstance(decoder, av.AudioCodecContext)
-    decoder.extradata = encoder.extradata
+    decoder.extradata, decoder.layout = encoder.extradata, "mono"
+    decoder.sample_rate = own_rate
     frames = [frame for packet in packets for frame in decoder.decode(packet)]
     decoded = np.concatenate([frame.to_ndarray()[0] for frame in frames], dtype="f")
     return np.resize(soxr.resample(decoded, frames[0].sample_rate, rate), len(speech))

@@ -18,7 +18,9 @@ from neuroekf_cli.networks.graph import GRAPHS
 from neuroekf_cli.networks.spec import BANDS, SPECS, Spec
 from neuroekf_cli.scene import bands
 from neuroekf_cli.scene.live import LIVE_PLANES
+from neuroekf_cli.stages.repair.extend import sources
 from neuroekf_cli.training.detector.network import WIDTH, Context, Front, LiveDetector
+from neuroekf_cli.training.extension.network import Extender
 from neuroekf_cli.training.model import NETWORKS
 
 
@@ -96,7 +98,13 @@ def export_detectors(folder: Path) -> None:
     _write(LiveDetector(), inputs, ["steps"], "", folder / "detector-live")
 
 
+def export_extender(folder: Path) -> None:
+    inputs = {"features": torch.zeros(8, 1, sources.FEATURES)}
+    _write(Extender(), inputs, ["bass", "treble", "missing"], "", folder / "extender")
+
+
 if __name__ == "__main__":
+    export_extender(GRAPHS)
     export_detectors(GRAPHS)
     for known in SPECS.values():
         export(known, GRAPHS)

@@ -78,8 +78,8 @@ def test_a_reader_that_goes_away_ends_it_quietly():
 
 
 @pytest.fixture(params=SERVERS)
-def server(options):
-    with sound_server.server(options.param) as own:
+def server(request):
+    with sound_server.server(request.param) as own:
         yield own
 
 

@@ -79,11 +79,11 @@ def test_sound_and_picture_stay_together_over_100_cuts(cli, kind, codec, variabl
     time_map.cuts[:] = map(tuple, time_map.cuts)
     cut(f"in.{kind}", f"out.{kind}", time_map)
 
-    (times, numbers), given = shown(f"out.{kind}"), shown(f"in.{kind}")[0]
+    (times, numbers), (given, originals) = shown(f"out.{kind}"), shown(f"in.{kind}")
     times, given = times - times[0], given - given[0]
     moments = np.arange(frame / 2, time_map.to_output(given[-1]), frame)
     on_screen = numbers[np.searchsorted(times, moments) - 1]
-    assert_array_equal(on_screen, np.searchsorted(given, time_map.to_input(moments)) - 1)
+    assert_array_equal(on_screen, originals[np.searchsorted(given, time_map.to_input(moments)) - 1])
     assert variable or np.diff(times) == pytest.approx(frame, abs=2e-3)  # Matroska counts in ms.
     sound = np.frombuffer(ffmpeg(f"-i out.{kind} -ar {RATE} -f f32le -"), "f")
     late = round(time_map.to_output(48.0) * RATE)

@@ -20,6 +20,7 @@ from tests.support import ROOT, SAMPLES, needs, posix, sample, snr_gain
 PACKAGE = ROOT / "neuroekf_cli"
 LAYERS = [
     "cli",
+    "integrations",
     "api",
     "evaluating",
     "enhancing",
@@ -107,7 +108,7 @@ def test_the_public_surface():
     ]
     expected = (
         "rate channels method model max_reduction noise noise_var lag separate_channels settings "
-        "preset music spare isolate mono stages"
+        "preset music spare isolate mono echo stages"
     )
     assert list(inspect.signature(neuroekf_cli.Stream).parameters) == expected.split()
 

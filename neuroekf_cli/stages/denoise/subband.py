@@ -49,7 +49,7 @@ class SubbandDenoiser(Stage):
                 else rules.RunningFloor()
             )
             self.history += self._adapted.history * hop
-        self._drier = None
+        self._drier, self._suppress = None, settings.suppress
         if isinstance(settings.drying, Dereverb):
             from neuroekf_cli.stages.repair.dereverb.stage import Drier
 
@@ -66,7 +66,10 @@ class SubbandDenoiser(Stage):
             floor = self._adapted(spectra, voice) if self._adapted else self._floor
             if self._drier:
                 spectra = self._drier(Masks(spectra, voice, dry), floor)
-            block = stft.synthesise(spectra * np.maximum(voice, floor)[:, None])
+            gain = np.maximum(voice, floor)
+            if self._suppress:
+                gain *= self._suppress(spectra, voice)
+            block = stft.synthesise(spectra * gain[:, None])
             out[done : done + len(block)] = block
             done += len(block)
         return out[:done]

@@ -23,6 +23,7 @@ class Pace(NamedTuple):
 
 PATH = (Pace(1e-7, 1e-3, 0.5), Pace(1e-3, 1e-3, 0.8), Pace(3e-2, 0.1, 0.9))
 LINES = (Pace(1e-5, 1e-3, 0.8),)
+_ROOM_DECAY = 0.65  # Of the power, from one partition of 16 ms to the next.
 _SCORE_MEMORY = 0.9
 _DECISIVENESS = 20
 
@@ -49,8 +50,9 @@ class EchoKalman:
         best = self._W[self._overall.argmin()]
         return np.fft.irfft(best)[:, : self._block].ravel()[: self._taps]
 
-    def _step(self, d: np.ndarray, X: np.ndarray, X_power: np.ndarray) -> np.ndarray:
-        n, W, P = self._block, self._W, self._P
+    def step(self, d: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """One block's error. X has the reference's spectra by partition, the newest first."""
+        n, W, P, X_power = self._block, self._W, self._P, _power(X)
         errors = np.fft.irfft((W * X).sum(1))
         errors[:, :n], errors[:, n:] = 0, d - errors[:, n:]
         E = np.fft.rfft(errors)
@@ -80,12 +82,18 @@ class EchoKalman:
         self._most = float(np.mean(d**2)) / (self._loudest or np.inf) / self._W.shape[1]
         d, x = (np.pad(signal, (0, -count % n)) for signal in (d, x))
         X = np.fft.rfft(sliding_window_view(x, 2 * n)[::n])[::-1]
-        X_power, partitions = _power(X), self._W.shape[1]
+        partitions = self._W.shape[1]
         e = np.empty((len(d) // n, n))
         for k, block in enumerate(d.reshape(-1, n)):
             newest = slice(len(X) - partitions - k, len(X) - k)
-            e[k] = self._step(block, X[newest], X_power[newest]) if block.any() else 0
+            e[k] = self.step(block, X[newest]) if block.any() else 0
         return e.ravel()[:count]
+
+    def expect(self, d: np.ndarray, x: np.ndarray) -> None:
+        """Before the first `step`: a room's decaying path, which could make d of x."""
+        coupling = float(np.mean(d**2)) / (float(np.mean(x**2)) or np.inf)
+        decay = _ROOM_DECAY ** np.arange(self._W.shape[1])
+        self._P[:], self._most = 2 * coupling * decay[:, None], coupling / len(decay)
 
     def rehearse(self, d: np.ndarray, x: np.ndarray) -> None:
         """Learn the path from samples that are yet to be cancelled, so that no start is lost."""

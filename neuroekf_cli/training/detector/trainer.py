@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,11 @@ from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 from neuroekf_cli.io.model_file import ModelFile
 from neuroekf_cli.scene import bands
 from neuroekf_cli.scene.live import LiveFeatures
+from neuroekf_cli.training import schedule
 from neuroekf_cli.training.detector.mixer import LONGEST, UNKNOWN, SceneMixer
-from neuroekf_cli.training.muon import Muon
 from neuroekf_cli.training.shipping import rounded
 
-_BATCH_FRAMES, _LEARNING_RATE, _REPORTS = 8 * LONGEST, 3e-3, 8
+_BATCH_FRAMES = 8 * LONGEST
 # A recording may be shorter than the detector's view.
 _LENGTHS = (
     LONGEST,
@@ -86,26 +87,16 @@ def train(
     report: Callable[[dict[str, Any]], object],
 ) -> ModelFile:
     """`mixers` are for training and for validation."""
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    validation = _batch(mixers[1], seen, 120, LONGEST)
-    matrices = [p for p in network.parameters() if p.ndim > 1 and min(len(p), p[0].numel()) > 8]
-    others = [p for p in network.parameters() if all(p is not matrix for matrix in matrices)]
-    optimisers = [Muon(matrices, weight_decay=0.05), torch.optim.AdamW(others, weight_decay=0.01)]
-    halved = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
-    for step in range(1, steps + 1):
-        frames = _LENGTHS[step % len(_LENGTHS)]
+    validation, lengths = _batch(mixers[1], seen, 120, LONGEST), cycle(_LENGTHS)
+
+    def loss(halved: bool) -> Tensor:
+        frames = next(lengths)
         *inputs, labels = _batch(mixers[0], seen, min(32, _BATCH_FRAMES // frames), frames)
-        network.zero_grad()
         with torch.autocast("cpu", enabled=halved):
             outputs, *guesses = network(*inputs)
-        (_loss(outputs, labels) + 0.4 * sum(_loss(guess, labels) for guess in guesses)).backward()
-        nn.utils.clip_grad_norm_(network.parameters(), 1)
-        for optimiser in optimisers:
-            share = min(1, step / 50, 1.5 * (1 - step / steps) + 0.01)
-            optimiser.param_groups[0]["lr"] = share * _LEARNING_RATE
-            optimiser.step()
-        if step * _REPORTS % steps < _REPORTS:
-            report({"step": step} | _scores(network, *validation))
+        return _loss(outputs, labels) + 0.4 * sum(_loss(guess, labels) for guess in guesses)
+
+    for step in schedule.descend(network, loss, steps):
+        report({"step": step} | _scores(network, *validation))
     arrays = rounded(network)
     return ModelFile({"structure": "detector", "rate": None, "training": {"steps": steps}}, arrays)

@@ -1,0 +1,1 @@
+"""Adapters for the frameworks of voice agents. Each needs its extra."""

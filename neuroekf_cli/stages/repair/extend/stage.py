@@ -1,0 +1,136 @@
+"""`--extend`: what is made up is worked out at 16 kHz, and added to the sound as it came."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from neuroekf_cli.dsp.blocks import FrameQueue
+from neuroekf_cli.dsp.chunks import Chunker
+from neuroekf_cli.dsp.resample import Resampler
+from neuroekf_cli.dsp.runs import widened
+from neuroekf_cli.dsp.smoothing import moving_average
+from neuroekf_cli.dsp.stft import Stft
+from neuroekf_cli.networks.graph import Graph
+from neuroekf_cli.networks.shipped import shipped_model
+from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
+from neuroekf_cli.stages.repair.extend.band import narrow_passages
+from neuroekf_cli.stages.repair.extend.sources import (
+    BASS,
+    BINS,
+    HOP,
+    RATE,
+    SOURCES,
+    SPREAD,
+    TREBLE,
+    Material,
+    material,
+)
+
+_CHUNK, _CONTEXT = 400, 56  # Frames: 6.4 s, and 0.9 s on each side.
+_AROUND_SPEECH, _FADE = 10, 5  # A channel leaves so little of an "s" that the scene may miss it.
+_HIGHEST_SHARE = 0.48  # Of the output's rate. Its resampler passes nothing above.
+
+
+@cache
+def _graph() -> Graph:
+    return Graph("extender", shipped_model("extender.npz"))
+
+
+def _made_up(found: Material, bass: np.ndarray, treble: np.ndarray, frames: slice) -> np.ndarray:
+    """The spectra of these frames, as they would be if no band had come through."""
+    count = frames.stop - frames.start
+    low, high = (np.exp(logs[frames]).reshape(count, SOURCES, -1) for logs in (bass, treble))
+    spectra = np.zeros((count, BINS), np.complex64)
+    spectra[:, BASS] = (low * found.bass[frames]).sum(1)
+    spread = (high.reshape(count * SOURCES, -1) @ SPREAD).reshape(count, SOURCES, -1)
+    spectra[:, TREBLE] = (spread * found.treble[frames]).sum(1)
+    return spectra * found.level[frames, None]
+
+
+class Extend(Stage):
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._rate, self._channels, self._scene = (
+            blueprint.rate,
+            blueprint.channels,
+            blueprint.scene,
+        )
+        self._down = Resampler(self._rate, RATE, self._channels, "float32", "HQ")
+        self._up = Resampler(RATE, self._rate, self._channels, "float32", "HQ")
+        self._chunker = Chunker(_CHUNK * HOP, _CONTEXT * HOP, _CONTEXT * HOP)
+        self.latency = ((_CHUNK + _CONTEXT + 1) * HOP + RATE // 2) * self._rate // RATE
+        self._waiting, self._additions = FrameQueue(self._channels), FrameQueue(self._channels)
+        self._frames, self._extended = 0, 0
+        self._stft = Stft(RATE, self._channels, np.float32)
+        self._bass_hz, self._treble_hz = 0.0, np.inf
+
+    def _where_wanted(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """For these frames: whether someone speaks with no music, and how much may be added."""
+        times = (first + np.arange(count)) * (HOP / RATE)
+        free = ~widened(self._scene.kept(times) > 0, 1)
+        speech = self._scene.at(times)["speech"] & free
+        share = moving_average(widened(speech, _AROUND_SPEECH), _FADE)
+        return speech, (share * free).astype(np.float32)
+
+    def _addition(
+        self, samples: np.ndarray, first: int, speech: np.ndarray, share: np.ndarray, span: slice
+    ) -> np.ndarray:
+        """For one channel's window: the spectra to add to the frames in `span`."""
+        added = np.zeros((span.stop - span.start, BINS), np.complex64)
+        if not share[span].any() or not (peak := np.abs(samples).max()):
+            return added
+        found = material(samples * (10 / peak), first)
+        bass, treble, logits = _graph().runner()(found.features)
+        for passage in narrow_passages(logits, speech):
+            own = slice(max(span.start, passage.frames.start), min(span.stop, passage.frames.stop))
+            if own.start < own.stop and share[own].any():
+                change = (_made_up(found, bass, treble, own) - found.spectra[own]) * passage.missing
+                added[own.start - span.start : own.stop - span.start] = change * share[own, None]
+                self._bass_hz = max(self._bass_hz, passage.low)
+                self._treble_hz = min(self._treble_hz, passage.high)
+        return added * (peak / 10)
+
+    def _chunk(self, samples: np.ndarray, span: slice) -> np.ndarray:
+        """What is to be added, up to the centre of the chunk's last frame."""
+        samples = np.pad(samples, ((0, -len(samples) % (2 * HOP)), (0, 0)))
+        self._stft.expect(span.stop - span.start)
+        span = slice(span.start // HOP, -(-span.stop // HOP))
+        first, self._frames = self._frames - span.start, self._frames + span.stop - span.start
+        speech, share = self._where_wanted(first, len(samples) // HOP)
+        each: list[np.ndarray] = []
+        for index, channel in enumerate(samples.T):
+            if index and np.array_equal(channel, samples[:, 0]):
+                each.append(each[0])
+            else:
+                each.append(self._addition(channel, first, speech, share, span))
+        spectra = np.stack(each, 1)
+        self._extended += int(spectra.any((1, 2)).sum())
+        return self._stft.synthesise(spectra)
+
+    def _advance(self, block: np.ndarray, last: bool) -> np.ndarray:
+        self._waiting.put(block)
+        for chunk in self._chunker.push(self._down(block, last).astype(np.float32), last):
+            self._additions.put(self._up(self._chunk(*chunk)))
+        if last:
+            self._additions.put(self._up.flush())
+            self._additions.put(np.zeros((self._rate // 10, self._channels)))
+        count = min(self._waiting.frames, self._additions.frames)
+        return self._waiting.take(count) + self._additions.take(count)
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        return self._advance(block, last=False)
+
+    def flush(self) -> np.ndarray:
+        return self._advance(np.empty((0, self._channels)), last=True)
+
+    def report(self) -> Report:
+        has_treble = self._treble_hz < _HIGHEST_SHARE * self._rate
+        return {
+            "seconds": self._extended * HOP / RATE if has_treble or self._bass_hz else 0.0,
+            "min_treble_hz": float(round(self._treble_hz, -1)) if has_treble else None,
+            "max_bass_hz": float(round(self._bass_hz, -1)) or None,
+        }
+
+
+create = Extend
