@@ -37,7 +37,9 @@ def voices():
 
 
 def line(samples, subtype):
-    sf.write(stored := io.BytesIO(), soxr.resample(samples, RATE, 8000), 8000, subtype, format="WAV")
+    sf.write(
+        stored := io.BytesIO(), soxr.resample(samples, RATE, 8000), 8000, subtype, format="WAV"
+    )
     return soxr.resample(sf.read(io.BytesIO(stored.getvalue()))[0], 8000, RATE)[: len(samples)]
 
 
@@ -49,9 +51,12 @@ def amr(samples):
     """At 12.2 kb/s, by SoX."""
     raw = ["-t", "f32", "-r", str(RATE), "-c", "1", "-"]
     coded = subprocess.check_output(
-        ["sox", "-V1", *raw, "-r", "8000", "-C", "7", "-t", "amr-nb", "-"], input=np.float32(samples).tobytes()
+        ["sox", "-V1", *raw, "-r", "8000", "-C", "7", "-t", "amr-nb", "-"],
+        input=np.float32(samples).tobytes(),
     )
-    return np.frombuffer(subprocess.check_output(["sox", "-t", "amr-nb", "-", *raw], input=coded), "f")
+    return np.frombuffer(
+        subprocess.check_output(["sox", "-t", "amr-nb", "-", *raw], input=coded), "f"
+    )
 
 
 CHANNELS = {
@@ -86,7 +91,10 @@ def real():
     for name in ("call.flac", "space-radio.mp3", "two-microphones.flac"):
         versions, size = np.array(both(mono(DEV / "wild" / name)[: 48 * RATE])), SECONDS * RATE
         starts = range(0, versions.shape[1] - size + 1, size)
-        show(f"{name}: Distill-MOS, then DNSMOS", judged(versions[:, at : at + size] for at in starts))
+        show(
+            f"{name}: Distill-MOS, then DNSMOS",
+            judged(versions[:, at : at + size] for at in starts),
+        )
 
 
 def bands():
@@ -107,7 +115,10 @@ def bands():
     true, made, kinds = map(np.concatenate, (truths, made, kinds))
     for name, kind in zip(("vowels", "sibilants"), kinds.T, strict=True):
         ours, theirs = (10 * np.log10(np.mean(10 ** (x[kind, 1:] / 10), 1)) for x in (made, true))
-        show(f"{name}: mean error and mean size of error, dB", [np.mean(ours - theirs), np.abs(ours - theirs).mean()])
+        show(
+            f"{name}: mean error and mean size of error, dB",
+            [np.mean(ours - theirs), np.abs(ours - theirs).mean()],
+        )
     true, made = true[kinds.any(1)], made[kinds.any(1)]
     fixed = true[:, :1] + np.mean(true[:, 1:] - true[:, :1], 0)
     distances = [np.sqrt(np.mean((x - true[:, 1:]) ** 2, 1)).mean() for x in (made[:, 1:], fixed)]

@@ -1,6 +1,6 @@
 """Speech denoising with a neural extended Kalman filter.
 
-The names in `__all__` are the public interface. Every submodule is private.
+The names in `__all__` are the public interface. Every submodule but `integrations` is private.
 """
 
 from importlib import import_module

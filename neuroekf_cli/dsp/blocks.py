@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextvars
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 _PIECE_SAMPLES = 1 << 18
+_BLOCKS_AHEAD = 4
 
 
 def pieces(block: np.ndarray) -> Iterator[np.ndarray]:
@@ -42,6 +45,23 @@ def tapped(
     for block in blocks:
         tap(block)
         yield block
+
+
+def prefetched(blocks: Iterable[np.ndarray], wanted: bool = True) -> Iterator[np.ndarray]:
+    """The next few blocks are made in another thread while this one is used."""
+    if not wanted:
+        yield from blocks
+        return
+    source, context = iter(blocks), contextvars.copy_context()
+
+    def following() -> np.ndarray | None:
+        return next(source, None)
+
+    with ThreadPoolExecutor(1) as pool:
+        ahead = deque(pool.submit(context.run, following) for _ in range(_BLOCKS_AHEAD))
+        while (block := ahead.popleft().result()) is not None:
+            ahead.append(pool.submit(context.run, following))
+            yield block
 
 
 class FrameQueue:

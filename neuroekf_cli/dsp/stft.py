@@ -69,11 +69,15 @@ class Stft:
         np.multiply(hops[1:], self._window[hop:], out=frames[..., hop:])
         return np.fft.rfft(frames, norm="ortho")
 
-    def synthesise(self, spectra: np.ndarray) -> np.ndarray:
-        if not len(spectra):
+    def synthesise(self, spectra: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
+        """With `where`, the spectra are those of the frames that it marks. The rest are silent."""
+        if not len(spectra if where is None else where):
             return np.empty((0, len(self._pending)))
         frames = np.fft.irfft(spectra, norm="ortho")
         frames *= self._window
+        if where is not None:
+            frames, given = np.zeros((len(where), *frames.shape[1:]), frames.dtype), frames
+            frames[where] = given
         heads, tails = frames[..., : self.hop], frames[..., self.hop :]
         heads[:1] += self._tail
         heads[1:] += tails[:-1]
@@ -89,5 +93,8 @@ def scene_power(spectra: np.ndarray) -> np.ndarray:
 
     Powers add even where the waveforms would cancel.
     """
-    squares = np.square(spectra.real, dtype=float) + np.square(spectra.imag, dtype=float)
-    return squares.sum(1) * (2 / spectra.shape[1])
+    power = np.zeros((len(spectra), spectra.shape[2]))
+    for channel in spectra.transpose(1, 0, 2):
+        power += np.square(np.abs(channel), dtype=float)
+    power *= 2 / spectra.shape[1]
+    return power

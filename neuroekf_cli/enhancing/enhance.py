@@ -50,9 +50,11 @@ def _storage(output: Path) -> Path | None:
     return next(folder for folder in Path(os.path.realpath(output)).parents if folder.is_dir())
 
 
-def _destination(outputs: Sequence[Output], piped: bool, folder: Path | None) -> Destination:
+def _destination(
+    route: Route, outputs: Sequence[Output], piped: bool, folder: Path | None
+) -> Destination:
     first, coded = outputs[0], None
-    if len(outputs) == 1 and first.encoding.bitrate is not None:
+    if len(route.outputs) == 1 and first.encoding.bitrate is not None:
         coded = partial(as_decoded, source=first.info, target=first.encoding, folder=folder)
     grid = next((output.picture.grid for output in outputs if output.picture), None)
     return Destination(
@@ -61,6 +63,7 @@ def _destination(outputs: Sequence[Output], piped: bool, folder: Path | None) ->
         piped=piped,
         folder=folder,
         coded=coded,
+        delivered=first.deliver if coded and first.keeps_trials else None,
         picture_rate=float(grid) if grid else None,
     )
 
@@ -79,7 +82,10 @@ def _prepare_for_a_pipe(
     options: Options, recording: Recording, destination: Destination, chain: Chain
 ) -> None:
     _announce_delays(options, chain)
-    whole, unstored = replace(options, spare=(), preview=None), replace(destination, coded=None)
+    whole, unstored = (
+        replace(options, spare=(), preview=None),
+        replace(destination, coded=None, delivered=None),
+    )
     warm_up(Pipeline(whole, recording, replace(unstored, folder=None)).chain, options)
 
 
@@ -149,7 +155,7 @@ def enhance_recording(
         recording = _recording(route, file_options, inputs, events)
         rate, outputs = recording.format.rate, outputs_for(route, file_options, inputs, recording)
         piped = is_stream(route.input) and not recording.has_tracks
-        destination = _destination(outputs, piped, folder)
+        destination = _destination(route, outputs, piped, folder)
         with about(name):
             if span := file_options.noise_span:
                 noise = measure_noise(noise_stretch(recording.blocks(), rate, span), rate)

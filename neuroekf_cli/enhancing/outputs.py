@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from neuroekf_cli.dsp.time_map import TimeMap
 from neuroekf_cli.enhancing import clips
 from neuroekf_cli.enhancing.file_options import FileOptions
 from neuroekf_cli.enhancing.sources import Input
-from neuroekf_cli.errors import about
-from neuroekf_cli.io.audio.formats import VIDEO, AudioInfo, Encoding, choose_encoding
+from neuroekf_cli.errors import about, warnings_to
+from neuroekf_cli.io import atomic
+from neuroekf_cli.io.audio.formats import PIPE, VIDEO, AudioInfo, Encoding, choose_encoding
+from neuroekf_cli.io.audio.reader import open_audio
 from neuroekf_cli.io.audio.writer import Sink, create_audio
 from neuroekf_cli.stages.recording import Place, Recording
 
@@ -74,6 +77,7 @@ class Output:
         self.picture = info.picture if _keeps_picture(file_options, info, self.encoding) else None
         self._frames_left = sys.maxsize
         self._sink: Sink
+        self._writing, self._delivered = ExitStack(), False
         if place.end is not None:
             self.info = replace(info, frames=round(place.end * info.rate))
             if not self._options.mixdown:  # A track ends where its input did.
@@ -89,7 +93,8 @@ class Output:
                 clips.writing(path, self.info, self.encoding, time_map)
             )
             return
-        audio = create_audio(
+        self._create = partial(
+            create_audio,
             path,
             self.info,
             self.encoding,
@@ -99,10 +104,35 @@ class Output:
             time_map=time_map if options.edits else None,
             delay=self._place.start,
         )
-        self._sink = stack.enter_context(audio)
+        if self.keeps_trials:
+            self._hidden = stack.enter_context(atomic.writing(path))
+            self._create = partial(self._create, hidden=self._hidden)
+        self._sink = stack.enter_context(self._writing).enter_context(self._create())
+
+    @property
+    def keeps_trials(self) -> bool:
+        """Whether a trial encoding can be the output. A picture is not encoded on trial."""
+        if (
+            self._options.splits
+            or self.route.output == PIPE
+            or (self.picture and self._options.edits)
+        ):
+            return False
+        return self.encoding.bitrate is not None and self.info.tracks in ((), (1,))
+
+    def deliver(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Writes the whole output, in place of `write`, and yields what a player gets of it."""
+        with warnings_to(lambda _: None) if self._delivered else nullcontext(), self._writing:
+            if self._delivered:
+                self._sink = self._writing.enter_context(self._create())
+            self._delivered = True
+            for block in blocks:
+                self._sink(block)
+        with open_audio(self._hidden, tracks=[1]) as reader:
+            yield from reader.blocks()
 
     def _put(self, block: np.ndarray) -> None:
-        if len(block := block[: self._frames_left]):
+        if not self._delivered and len(block := block[: self._frames_left]):
             self._sink(block)
             self._frames_left -= len(block)
 

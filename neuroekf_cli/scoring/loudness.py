@@ -86,14 +86,15 @@ def _add_weighted_squares(
     c1, c2 = biquads[1, 3], biquads[1, 4]
     for c in range(len(weights)):
         s1, s2, t1, t2 = state[c, 0], state[c, 1], state[c, 2], state[c, 3]
-        for n in range(len(out)):
-            x = block[n, c]
-            shelved = b0 * x + s1
-            s1, s2 = b1 * x - a1 * shelved + s2, b2 * x - a2 * shelved
-            y = shelved + t1
-            t1, t2 = -2 * shelved - c1 * y + t2, shelved - c2 * y
-            out[n] += weights[c] * y * y
-            if n % 256 == 0 and abs(s1) + abs(t1) < 1e-30:  # Silence would turn these denormal.
+        for start in range(0, len(out), 256):
+            for n in range(start, min(start + 256, len(out))):
+                x = block[n, c]
+                shelved = b0 * x + s1
+                s1, s2 = b1 * x - a1 * shelved + s2, b2 * x - a2 * shelved
+                y = shelved + t1
+                t1, t2 = -2 * shelved - c1 * y + t2, shelved - c2 * y
+                out[n] += weights[c] * y * y
+            if abs(s1) + abs(t1) < 1e-30:  # Silence would turn these denormal.
                 s1 = s2 = t1 = t2 = 0.0
         state[c, 0], state[c, 1], state[c, 2], state[c, 3] = s1, s2, t1, t2
 
@@ -176,7 +177,10 @@ def true_peaks(frames: np.ndarray, above: float) -> np.ndarray:
 class LoudnessMeter:
     """Keeps a histogram of the 400 ms blocks' loudness, so memory does not grow with length."""
 
-    def __init__(self, rate: int, channels: int, channel_mask: int | None = None) -> None:
+    def __init__(
+        self, rate: int, channels: int, channel_mask: int | None = None, peaks: bool = True
+    ) -> None:
+        self._peaks = peaks
         weights = channel_weights(channels, channel_mask)
         self._power = WeightedPower(rate, weights, round(_STEP_SECONDS * rate))
         self._steps = np.empty(0)
@@ -193,11 +197,12 @@ class LoudnessMeter:
             bins = np.clip(bins, 0, len(self._counts) - 1).astype(int)
             np.add.at(self._counts, bins, 1)
             np.add.at(self._sums, bins, powers)
-        frames = np.concatenate([self._context, block])
-        self._peak, self._context = self._peak_with(frames), frames[len(block) :].copy()
+        if self._peaks:
+            frames = np.concatenate([self._context, block])
+            self._peak, self._context = self._peak_with(frames), frames[len(block) :].copy()
 
     def _peak_with(self, frames: np.ndarray) -> float:
-        least = max(self._peak, float(np.abs(frames).max()))
+        least = max(self._peak, float(frames.max()), -float(frames.min()))
         return float(true_peaks(frames, least).max(initial=least))
 
     def loudness(self, gain_db: float = 0.0) -> float | None:

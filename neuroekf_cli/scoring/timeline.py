@@ -47,6 +47,10 @@ class Timeline:
         self._bytes = bytearray()
         self._adjust: Callable[[np.ndarray, np.ndarray], object] | None = None
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Timeline:
+        """A stage's copy reads the same timeline, which goes on growing."""
+        return self
+
     def extend(self, steps: np.ndarray) -> None:
         self._bytes += steps.astype(STEP).tobytes()
 

@@ -171,6 +171,7 @@ class Destination:
     piped: bool = False  # The audio should flow on, and not be stored.
     folder: Path | None = None  # For what must be stored.
     coded: Coded | None = None  # Only if it is lossy.
+    delivered: Coded | None = None  # The same, and what it was last given is the output.
     stored: bool = False  # A later stage needs the whole recording first.
     shared: bool = False  # Other tracks go there too.
     picture_rate: float | None = None  # Of a picture that is cut with the sound.

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from neuroekf_cli.dsp.blocks import tapped
+from neuroekf_cli.dsp.blocks import prefetched, tapped
 from neuroekf_cli.dsp.time_map import TimeMap
 from neuroekf_cli.errors import NeuroEKFError, OutOfRange
 from neuroekf_cli.scoring.timeline import Timeline
@@ -66,6 +66,7 @@ class Pipeline:
         destination = replace(
             destination or Destination(), stored=options.stores, in_clips=options.splits
         )
+        self._prefetches = threads > 1 and not (destination.piped or options.preview)
         bare: Bare = Blueprint(
             recording.format,
             None,
@@ -139,7 +140,7 @@ class Pipeline:
         """It raises an error before its end if most of the speech was lost."""
         if self._options.preview:
             self._events.seconds = self._options.preview[1]
-        blocks = self._recording.blocks(mended=True)
+        blocks = prefetched(self._recording.blocks(mended=True), self._prefetches)
         blocks = self.chain.run(self._events.counted(CLEANING, self._recording.format.rate, blocks))
         try:
             yield from tapped(blocks, self._produced)

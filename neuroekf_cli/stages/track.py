@@ -14,6 +14,7 @@ from neuroekf_cli.stages.bypass import Sparing, StartingLate, Watched
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.events import Cleaned
 from neuroekf_cli.stages.options import Options
+from neuroekf_cli.stages.overlap import overlapped
 from neuroekf_cli.stages.plumbing import Excerpt, Resample, previewed
 from neuroekf_cli.stages.protocol import Format, Stage
 from neuroekf_cli.stages.recording import Recording
@@ -64,14 +65,17 @@ class TrackChain:
 
     def _add_cleaning(self, bare: Bare, search: FoldSearch | None) -> None:
         options, input_format = self._options, bare.format
-        parts = {"mending": assembly.mending(options, input_format)}
+        threads = 1 if options.preview or bare.destination.piped else bare.threads
+        parts = {
+            "mending": overlapped(assembly.mending(options, input_format), input_format, threads)
+        }
         if search:
             parts["folding"] = search.folding()
             bare = replace(bare, format=Format(bare.rate, 1))
         if self.analysed:
             parts["scene"] = analysis = SceneAnalysis(bare.format, options)
             self._whole, self._each = analysis.timeline, analysis.each
-        parts["rest"] = self._after_the_scene(bare)
+        parts["rest"] = overlapped(self._after_the_scene(bare), bare.format, threads)
         self.cleaned_format = bare.format
         stage: Stage = Chain(parts, input_format)
         if options.spare:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -72,6 +73,28 @@ class EachChannel(Stage):
 
     def reports(self, name: str) -> dict[str, Report]:
         return joined_reports(self._parts, name)
+
+
+class EachDistinctChannel(EachChannel):
+    """While all channels have been equal, as from one microphone, the first stage serves them."""
+
+    _equal = True
+
+    def __init__(self, first: Stage, channels: int) -> None:
+        super().__init__([first] * channels)
+
+    def process(self, block: np.ndarray) -> np.ndarray:
+        if self._equal and not (block[:, 1:] == block[:, :1]).all():
+            self._equal = False
+            self._parts[1:] = [copy.deepcopy(self._parts[0]) for _ in self._parts[1:]]
+        if self._equal:
+            return self._parts[0].process(block[:, :1]).repeat(len(self._parts), 1)
+        return super().process(block)
+
+    def flush(self) -> np.ndarray:
+        return (
+            self._parts[0].flush().repeat(len(self._parts), 1) if self._equal else super().flush()
+        )
 
 
 class PassShort(Wrapper):

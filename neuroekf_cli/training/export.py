@@ -100,7 +100,7 @@ def export_detectors(folder: Path) -> None:
 
 def export_extender(folder: Path) -> None:
     inputs = {"features": torch.zeros(8, 1, sources.FEATURES)}
-    _write(Extender(), inputs, ["bass", "treble", "missing"], "", folder / "extender")
+    _write(Extender(), inputs, ["pitch", "bass", "treble", "missing"], "", folder / "extender")
 
 
 if __name__ == "__main__":

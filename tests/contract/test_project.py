@@ -159,6 +159,8 @@ def test_what_the_docs_show_runs(page, tmp_path):
     environment = os.environ | {
         "PATH": f"{os.path.dirname(sys.executable)}{os.pathsep}{os.environ['PATH']}"
     }
+    if "lecture.mp4" in text and not shutil.which("ffmpeg"):
+        pytest.skip("ffmpeg is not on the PATH, and makes this page's example")
     for language, code in re.findall(r"^```(sh|python)\n(.*?)^```", text, re.S | re.M):
         if "ffmpeg" not in code or shutil.which("ffmpeg"):
             runner = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]

@@ -110,7 +110,7 @@ def _with_its_faults(rng, track, turns):
     return track
 
 
-def _options(rng, seconds, tracks):
+def _options(rng, seconds, tracks, rate):
     options = {}
     if rng.random() < 0.6:
         options["preset"] = str(rng.choice(list(PRESETS)))
@@ -132,6 +132,11 @@ def _options(rng, seconds, tracks):
     if tracks > 1:
         options |= {str(rng.choice(["mixdown", "mixdown", "debleed"])): True}
         options.pop("separate_channels", None)
+    if options.pop("split", False) and "debleed" not in options:
+        options["split"] = float(rng.choice([2, 4, 15]))
+    if not {"split", "debleed"} & options.keys():
+        jingle = soxr.resample(at(tune(rng.uniform(1, 8), 0), 3), RATE, rate).astype(np.float32)
+        options |= {name: jingle for name in ("intro", "outro") if rng.random() < 0.1}
     return options
 
 
@@ -163,4 +168,4 @@ def drawn(seed):
         tracks = [tracks[0] * [1, 1]]
     turns = [turn._replace(power=turn.power * gain**2) for turn in turns]
     tracks = [track.astype(np.float32) for track in tracks]
-    return Drawn(rate, tracks, turns, music, _options(rng, frames / RATE, count))
+    return Drawn(rate, tracks, turns, music, _options(rng, frames / RATE, count, rate))

@@ -33,7 +33,9 @@ def flags(options):
     words = []
     for name, value in options.items():
         flag = name.replace("_", "-")
-        if name == "spare":
+        if name in ("intro", "outro"):
+            words.append(f"--{name}=jingle.wav")
+        elif name == "spare":
             words += [f"--spare={start:g}-{end:g}" for start, end in value]
         elif value is False:
             words.append(f"--no-{flag}")
@@ -52,24 +54,37 @@ def db(power):
 
 class Run:
     def __init__(self, cli, case):
-        self.case, self.options = case, Options.checked(**case.options)
+        self.case, jingles = case, {"intro", "outro"} & case.options.keys()
+        self.options = Options.checked(
+            **{k: v for k, v in case.options.items() if k not in jingles}
+        )
+        for name in jingles:
+            sf.write("jingle.wav", case.options[name], case.rate, "FLOAT")
         self.names = [f"in{number}.wav" for number in range(len(case.tracks))]
         for name, track in zip(self.names, case.tracks, strict=True):
             sf.write(name, track, case.rate, "FLOAT")
-        self.plain = len(case.tracks) == 1
-        where = "out/" if self.options.debleed else "out.wav"
+        self.plain, self.rate = len(case.tracks) == 1, max(case.rate, self.options.least_rate)
+        where = "out/" if self.options.debleed or self.options.splits else "out.wav"
         where += " --removed removed.wav" if self.plain else ""
-        command = f"enhance {' '.join(self.names)} -o {where} {flags(case.options)}"
+        command = f"enhance {' '.join(self.names)} -o {where} {flags(case.options)} --edit-list labels.txt"
         (self.record,) = cli.json(command)["files"]
         paths = self.record.get("outputs", ["out.wav"])
-        self.outputs = [sf.read(path, always_2d=True)[0] for path in paths]
-        self.time_map = TimeMap(cuts=self.record["cuts"])
-        self.relevelled = bool(self.options.among(FINISHING)) or self.options.mixdown
+        if self.options.splits:
+            self.clips = [
+                sf.read(f"out/{clip['file_name']}", always_2d=True)[0]
+                for clip in self.record["clips"]
+            ]
+            self.outputs = [np.concatenate(self.clips)]
+        else:
+            self.outputs = [sf.read(path, always_2d=True)[0] for path in paths]
+        self.added = {name: self.record["stages"][name]["seconds"] for name in jingles}
+        self.time_map = TimeMap(cuts=self.record["cuts"], lead=self.added.get("intro", 0))
+        self.relevelled = bool(self.options.among(FINISHING) or self.options.mixdown or jingles)
 
     def output_power(self, start, end, track=0):
         """Summed over the channels, so that a talker counts the same in mono and in stereo."""
         output = self.outputs[track if self.options.debleed else 0]
-        first, last = (round(self.time_map.to_output(t) * self.case.rate) for t in (start, end))
+        first, last = (round(self.time_map.to_output(t) * self.rate) for t in (start, end))
         part = output[first:last]
         return np.sum(part**2) / max(1, len(part)) / (output.shape[1] if self.plain else 1)
 
@@ -81,6 +96,8 @@ class Run:
         """Half seconds that lie well away from people, music and what is spared."""
         busy = [(turn.start, turn.end) for turn in self.case.turns]
         busy += [*self.case.music, *self.options.spare, *self.record["cuts"]]
+        if self.added:
+            busy += [(0, self.case.turns[0].start + 4), (self.case.turns[-1].end - 4, np.inf)]
         for start in np.arange(0, self.case.seconds - 0.5, 0.5):
             if all(start > end + 0.7 or start + 1.2 < first for first, end in busy):
                 yield start, start + 0.5
@@ -88,10 +105,15 @@ class Run:
 
 def check_length(run):
     cut = sum(end - start for start, end in run.record["cuts"])
+    cut -= sum(run.added.values())
+    for clip in run.clips if run.options.splits else ():
+        assert len(clip) <= run.case.options["split"] * run.rate
     for output in run.outputs:
         assert np.isfinite(output).all()
-        seconds = len(output) / run.case.rate
-        assert seconds == pytest.approx(run.case.seconds - cut, abs=0.002 * len(run.record["cuts"]))
+        seconds = len(output) / run.rate
+        assert seconds == pytest.approx(
+            run.case.seconds - cut, abs=0.002 * len(run.record["cuts"]) + 1e-4
+        )
         assert seconds == pytest.approx(run.record["output_seconds"])
 
 
@@ -129,9 +151,18 @@ def check_the_account(run):
     record, lines = run.record, list(sentences.outcomes(run.record))
     assert not any(re.match(r"0(\.0)? |1 \w+s ", line) for line in lines), lines
     if loudness := record["stages"].get("loudness"):
-        meter = LoudnessMeter(run.case.rate, sum(output.shape[1] for output in run.outputs))
-        meter.add(np.hstack(run.outputs))
-        assert meter.loudness() == pytest.approx(loudness["lufs_after"], abs=0.1)
+        found = []
+        for whole in run.clips if run.options.splits else [np.hstack(run.outputs)]:
+            meter = LoudnessMeter(run.rate, whole.shape[1])
+            meter.add(whole)
+            found.append(meter.loudness())
+        assert np.median([lufs for lufs in found if lufs]) == pytest.approx(
+            loudness["lufs_after"], abs=0.1
+        )
+    labels = [line.split("\t") for line in Path("labels.txt").read_text().splitlines()]
+    assert [[float(start), float(end)] for start, end, text in labels if text == "cut"] == record[
+        "cuts"
+    ]
     if not run.plain:
         return
     removed = sf.read("removed.wav")[0]
@@ -152,7 +183,7 @@ def check_an_array_and_a_pipe_agree(run, cli):
         arrays = enhance(given, run.case.rate, **run.case.options)
     for array, output in zip(arrays if run.options.debleed else [arrays], run.outputs, strict=True):
         assert_allclose(array.reshape(output.shape), output, atol=1e-5)
-    if run.plain and hasattr(os, "mkfifo"):
+    if run.plain and hasattr(os, "mkfifo") and not run.options.splits:
         os.mkfifo("pipe")
         feeder = threading.Thread(
             target=Path("pipe").write_bytes, args=[Path("in0.wav").read_bytes()]

@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import IO
 
@@ -52,19 +52,19 @@ def _is_ours(target: Encoding) -> bool:
 
 
 def _open_file(
-    stack: ExitStack, name: Path, partial: Path, edit: Edit, lost: list[str], alone: bool = False
+    stack: ExitStack, name: Path, hidden: Path, edit: Edit, lost: list[str], alone: bool = False
 ) -> Sink:
     """`alone`: only the sound is wanted."""
     if _is_ours(edit.target):
-        file = stack.enter_context(partial.open("wb"))
+        file = stack.enter_context(hidden.open("wb"))
         return stack.enter_context(_own_sink(file, edit, seekable=True))
     if edit.target.codec in ("", "vorbis"):
         from neuroekf_cli.io.audio import library_writer
 
-        return stack.enter_context(library_writer.encoding(name, partial, edit))
+        return stack.enter_context(library_writer.encoding(name, hidden, edit))
     from neuroekf_cli.io.audio import media_writer
 
-    return stack.enter_context(media_writer.encoding(name, partial, edit, lost, alone))
+    return stack.enter_context(media_writer.encoding(name, hidden, edit, lost, alone))
 
 
 def _reserve(stack: ExitStack, path: Path, edit: Edit, lost: list[str]) -> Callable[[], Sink]:
@@ -74,8 +74,8 @@ def _reserve(stack: ExitStack, path: Path, edit: Edit, lost: list[str]) -> Calla
         raise NeuroEKFError("audio would flood this terminal. Name a file with -o, or pipe it on.")
     if stdout and _is_ours(edit.target):
         return lambda: stack.enter_context(_own_sink(stdout, edit, seekable=False))
-    partial = stack.enter_context(_spooled(stdout) if stdout else atomic.writing(path))
-    return lambda: _open_file(stack, path, partial, edit, lost)
+    hidden = stack.enter_context(_spooled(stdout) if stdout else atomic.writing(path))
+    return lambda: _open_file(stack, path, hidden, edit, lost)
 
 
 def _check_size(edit: Edit, frames: int) -> None:
@@ -131,12 +131,14 @@ def create_audio(
     resampled: bool = False,
     time_map: TimeMap | None = None,
     delay: float = 0.0,
+    hidden: Path | None = None,
 ) -> Iterator[Sink]:
     """Yield a function that takes blocks at the source's rate, or if `resampled` at the target's.
 
     `start` is the first frame of an excerpt. `relevelled` drops the tags that state a loudness.
     A `time_map` need not be complete until the first block. With a `delay`, the source begins so
-    many seconds into the blocks, and its picture and markers move by that.
+    many seconds into the blocks, and its picture and markers move by that. `hidden` is the file
+    to write, if the caller has reserved one by `atomic.writing`.
     """
     edit = Edit(source, target, start, relevelled, time_map or TimeMap(), delay)
     frames = clipped = 0
@@ -157,7 +159,8 @@ def create_audio(
     with _closed_with_care(path) as stack:
         with _blamed(path):
             _check_size(edit, edit.whole * (source.frames or 0) * target.rate // source.rate)
-            sink = cache(_reserve(stack, path, edit, lost))
+            start_file = partial(_open_file, stack, path, hidden, edit, lost) if hidden else None
+            sink = cache(start_file or _reserve(stack, path, edit, lost))
             if not time_map:
                 sink()
         yield write

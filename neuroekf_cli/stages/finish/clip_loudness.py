@@ -27,7 +27,7 @@ class ClipLoudness(Stage):
         self._troubles: list[str] = []
 
     def _set(self, clip: np.ndarray) -> np.ndarray:
-        stage = LoudnessStage(replace(self._blueprint, events=Events()))
+        stage = LoudnessStage(replace(self._blueprint, events=Events(), threads=1))
         number = len(self._reports) + 1
         with warnings_to(lambda message: self._troubles.append(f"clip {number}: {message}")):
             clip = Chain({"loudness": stage}, self._blueprint.format).run_array(clip)

@@ -75,7 +75,9 @@ class Limiter(Stage):
 
     def _limited(self, window: np.ndarray, span: slice) -> np.ndarray:
         missing = (self._before - span.start, span.stop + self._after - len(window))
-        peaks = self._peaks(np.pad(window, (missing, (0, 0))))
+        peaks = self._peaks(np.pad(window, (missing, (0, 0))) if any(missing) else window)
+        if not self._state[0] and peaks.max() <= _CEILING:
+            return window[span]
         gains = np.empty(span.stop - span.start)
         _gains(peaks, self._shape, *self._release, self._state, gains)
         self.least_gain = min(self.least_gain, float(gains.min()))

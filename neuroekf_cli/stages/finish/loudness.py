@@ -7,10 +7,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from neuroekf_cli.dsp.blocks import prefetched
 from neuroekf_cli.errors import flag, warn
 from neuroekf_cli.scoring.loudness import LoudnessMeter, lufs
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.events import Entered, Events
+from neuroekf_cli.stages.finish.codec_trial import PeakiestPassages
 from neuroekf_cli.stages.finish.limiter import CEILING_DB, Limiter
 from neuroekf_cli.stages.finish.passages import TARGET_LUFS
 from neuroekf_cli.stages.protocol import Blueprint, Coded, Report, Stage
@@ -20,6 +22,7 @@ _CLOSE_ENOUGH, _WORTH_A_WARNING = 0.1, 0.5  # LU.
 _MOST_LOST_DB = 15.0
 _MOST_TRIALS, _LAST_TRIALS = 5, 5
 _HIGHEST_PEAK_DB, _PEAK_MARGIN_DB = -1.05, 0.3
+_UNTRIED_MARGIN_DB = 0.35  # For the passages that were not tried.
 _MOST_MAKE_UP_DB = 18.0  # For what the limiter takes. More would only crush the speech.
 
 
@@ -56,22 +59,19 @@ class LoudnessStage(Stage):
 
     def __init__(self, blueprint: Blueprint[Loudness]) -> None:
         self._blueprint, self._target = blueprint, blueprint.settings.lufs
-        self._before, self._after = self._meter(), self._meter()
+        self._before, self._after = (LoudnessMeter(*blueprint.format) for _ in range(2))
         self._gain_db = self._trim_db = 0.0  # Before the limiter, and after it.
         self._decoded: LoudnessMeter | None = None  # Of a lossy output, as a player gets it.
         self._limiter: Limiter | None = None  # None leaves the recording as it is.
         self._input = InputMeter(blueprint.events)
         self.latency = self._limiter_after(0).latency
 
-    def _meter(self) -> LoudnessMeter:
-        return LoudnessMeter(*self._blueprint.format)
-
     def _limiter_after(self, gain_db: float) -> Limiter:
         return Limiter(self._blueprint.rate, self._blueprint.channels, 10 ** (gain_db / 20))
 
-    def _metered(self, blocks: Iterable[np.ndarray]) -> LoudnessMeter:
-        meter = self._meter()
-        for block in blocks:
+    def _metered(self, blocks: Iterable[np.ndarray], peaks: bool = True) -> LoudnessMeter:
+        meter = LoudnessMeter(*self._blueprint.format, peaks=peaks)
+        for block in prefetched(blocks, self._blueprint.threads > 1):
             meter.add(block)
         return meter
 
@@ -80,9 +80,19 @@ class LoudnessStage(Stage):
             recording
         )
 
-    def _shortfall(self, recording: Iterable[np.ndarray], gain_db: float) -> float:
-        reached = self._metered(self._limited(recording, gain_db)).loudness()
-        return self._target - (reached or self._target)
+    def _shortfall(self, recording: Iterable[np.ndarray], gain_db: float, target: float) -> float:
+        reached = self._metered(self._limited(recording, gain_db), peaks=False).loudness()
+        return target - (reached or target)
+
+    def _foreseen(self, passages: list[np.ndarray], coded: Coded, gain_db: float) -> float:
+        """Lowers the ceiling as these call for. Returns how much louder the rest must then be."""
+        limited = list(self._limited(passages, gain_db))
+        before, after = self._metered(limited, peaks=False), self._metered(coded(limited))
+        over = (after.true_peak() or -math.inf) - _HIGHEST_PEAK_DB + _UNTRIED_MARGIN_DB
+        self._trim_db = -max(0.0, over)
+        return (
+            (before.loudness() or 0) - (after.loudness() or before.loudness() or 0) - self._trim_db
+        )
 
     def _fit_to_codec(self, recording: Iterable[np.ndarray], coded: Coded, most_db: float) -> None:
         """A lossy codec moves the loudness and lifts the peaks, so the result is coded on trial.
@@ -102,7 +112,7 @@ class LoudnessStage(Stage):
                     self._gain_db = min(self._gain_db + 1.2 * (short + lower), most_db)
             trim = 10 ** (self._trim_db / 20)
             blocks = (trim * block for block in self._limited(recording, self._gain_db))
-            self._decoded = self._metered(coded(blocks))
+            self._decoded = self._metered(coded(prefetched(blocks, self._blueprint.threads > 1)))
 
     def _plain_gain(self, loudness: float) -> float:
         """Found in steps, since a gain moves quiet blocks across the gate at −70 LUFS."""
@@ -114,16 +124,16 @@ class LoudnessStage(Stage):
             gain_db -= over
         return gain_db
 
-    def _made_up(self, recording: Iterable[np.ndarray], gain_db: float) -> float:
+    def _made_up(self, recording: Iterable[np.ndarray], gain_db: float, target: float) -> float:
         """The gain that reaches the target through the limiter, by the secant method."""
         most, slope = gain_db + _MOST_MAKE_UP_DB, 0.8
-        short = self._shortfall(recording, gain_db)
+        short = self._shortfall(recording, gain_db, target)
         for _ in range(_MOST_TRIALS):
             step = min(short / slope, most - gain_db)
             gain_db += step
             if abs(short) < 3 * _CLOSE_ENOUGH or abs(step) < _CLOSE_ENOUGH:
                 break  # A step this small needs no check.
-            previous, short = short, self._shortfall(recording, gain_db)
+            previous, short = short, self._shortfall(recording, gain_db, target)
             slope = min(max((previous - short) / step, 0.1), 1.0)
         return gain_db
 
@@ -141,7 +151,8 @@ class LoudnessStage(Stage):
         return loudness > min(voice, TARGET_LUFS) - _MOST_LOST_DB
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:
-        for block in recording:
+        destination, peakiest = self._blueprint.destination, PeakiestPassages(self._blueprint.rate)
+        for block in peakiest.among(recording) if destination.coded else recording:
             self._before.add(block)
         loudness, peak = _loudness(self._before), self._before.true_peak()
         if loudness is None or peak is None:
@@ -154,12 +165,15 @@ class LoudnessStage(Stage):
         if gain_db > 0 and not self._holds_speech(loudness):
             warn(f"it holds no speech, so {flag('loudness')} has not raised it.")
             return
-        limited = peak + gain_db > CEILING_DB
-        self._gain_db = self._made_up(recording, gain_db) if limited else gain_db
-        if self._blueprint.destination.coded:
-            self._fit_to_codec(
-                recording, self._blueprint.destination.coded, gain_db + _MOST_MAKE_UP_DB
-            )
+        more_db = 0.0
+        if destination.coded and (passages := peakiest.passages()):
+            more_db = self._foreseen(passages, destination.coded, gain_db)
+        self._gain_db = gain_db + more_db
+        if peak + self._gain_db > CEILING_DB:
+            self._gain_db = self._made_up(recording, self._gain_db, self._target + more_db)
+        if destination.coded:
+            coded = destination.delivered or destination.coded
+            self._fit_to_codec(recording, coded, gain_db + _MOST_MAKE_UP_DB)
         self._limiter = self._limiter_after(self._gain_db)
 
     def process(self, block: np.ndarray) -> np.ndarray:
@@ -168,7 +182,8 @@ class LoudnessStage(Stage):
 
     def _trimmed(self, block: np.ndarray) -> np.ndarray:
         block *= 10 ** (self._trim_db / 20)
-        self._after.add(block)
+        if not self._decoded:
+            self._after.add(block)
         return block
 
     def flush(self) -> np.ndarray:

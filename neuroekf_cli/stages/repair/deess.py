@@ -41,7 +41,9 @@ class Deess(Shaping):
         )
         self._seconds += np.count_nonzero(heard > 1) * self._hop / self._rate
         self._most = max(self._most, float(heard.max()))
-        return np.exp(np.outer(cut * (-np.log(10) / 20), self._shape))
+        gains = np.ones((len(cut), len(self._shape)))
+        gains[cut > 0] = np.exp(np.outer(cut[cut > 0] * (-np.log(10) / 20), self._shape))
+        return gains
 
     def report(self) -> Report:
         return {"seconds": float(self._seconds), "max_cut_db": self._most}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,15 +25,13 @@ class Shaping(Stage):
     ) -> None:
         self._rate, self._channels = blueprint.rate, blueprint.channels
         self._scene = blueprint.scene
-        self._measuring, self._stft = (
-            stft.Stft(*blueprint.format[:2], np.float32) for _ in range(2)
-        )
+        self._stft = stft.Stft(*blueprint.format[:2], np.float32)
         self._hop = hop = self._stft.hop
         self.hertz = np.fft.rfftfreq(2 * hop, 1 / blueprint.rate)
         bands = np.searchsorted(edges, self.hertz, "right") - 1
         self._bands = (bands[:, None] == np.arange(len(edges) - 1)) / hop
         self._chunker, self._frames = Chunker(size, past, ahead), 0
-        self._unshaped, self._waiting = FrameQueue(self._channels), FrameQueue(self._channels)
+        self._unshaped, self._waiting = deque[np.ndarray](), FrameQueue(self._channels)
         self.latency, self.period = (size + ahead + 2) * hop, size * hop
         self.history = (past + size) * hop
 
@@ -44,18 +43,16 @@ class Shaping(Stage):
         seconds = (self._frames - span.start + np.arange(len(powers))) * (self._hop / self._rate)
         gains = self._gains(powers, seconds, span)
         self._frames += len(gains)
-        block = self._unshaped.take(min(len(gains) * self._hop, self._unshaped.frames))
-        spectra = self._stft.analyse(
-            np.pad(block, ((0, len(gains) * self._hop - len(block)), (0, 0)))
-        )
-        change = self._stft.synthesise(spectra * (gains - 1).astype(np.float32)[:, None])
-        change = change[: self._waiting.frames]
+        spectra = np.array([self._unshaped.popleft() for _ in gains])
+        changed = (gains != 1).any(1)
+        spectra = spectra[changed] * (gains[changed] - 1).astype(np.float32)[:, None]
+        change = self._stft.synthesise(spectra, changed)
         return self._waiting.take(len(change)) + change
 
     def _advance(self, block: np.ndarray, last: bool) -> list[np.ndarray]:
-        self._unshaped.put(block)
         self._waiting.put(block)
-        powers = stft.scene_power(self._measuring.analyse(block, last)) @ self._bands / 2
+        self._unshaped.extend(spectra := self._stft.analyse(block, last))
+        powers = stft.scene_power(spectra) @ self._bands / 2
         return [self._shaped(*chunk) for chunk in self._chunker.push(powers, last)]
 
     def process(self, block: np.ndarray) -> np.ndarray:

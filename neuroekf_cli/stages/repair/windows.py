@@ -37,19 +37,27 @@ class Windowed(Stage):
         delivered = self._scene.is_delivered(self._times(places, span))
         return delivered & (places >= span.start) & (places < span.stop)
 
+    def _faded_in(self, mended: np.ndarray, window: np.ndarray, span: slice) -> np.ndarray:
+        """Two windows may mend a gap on their border differently, and a step would click."""
+        part, count = mended[span].copy(), len(self._overlap)
+        part[:count] += self._fade_out[:count] * (self._overlap - part[:count])
+        changed = np.flatnonzero(part != window[span])
+        # One sample in each hundredth of a second tells the place.
+        changed = changed[np.diff(changed // (self._rate // 100), prepend=-1) > 0]
+        changed = self._done + changed[self._counts(span.start + changed, span)]
+        self._places.update(np.unique(changed // self._rate).tolist())
+        return part
+
     def _advance(self, block: np.ndarray, last: bool) -> np.ndarray:
         parts = [np.empty(0)]
         for window, span in self._chunker.push(block[:, 0], last):
             mended = self._mend(window, span)
-            part, count = mended[span].copy(), len(self._overlap)
-            # Two windows may mend a gap on their border differently, and a step would click.
-            part[:count] += self._fade_out[:count] * (self._overlap - part[:count])
+            untouched = mended is window and np.array_equal(
+                self._overlap, window[span][: len(self._overlap)]
+            )
+            parts.append(window[span] if untouched else self._faded_in(mended, window, span))
             self._overlap = mended[span.stop :][: len(self._fade_out)]
-            changed = np.flatnonzero(part != window[span])
-            changed = self._done + changed[self._counts(span.start + changed, span)]
-            self._places.update(np.unique(changed // self._rate).tolist())
-            self._done += len(part)
-            parts.append(part)
+            self._done += len(parts[-1])
         return np.concatenate(parts)[:, None]
 
     def process(self, block: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ _SEARCH_RATE = 4000
 _SAME_LAG_SECONDS = 0.002
 # The delay is right if the microphone holds so much of the predicted echo, and that is no trifle.
 _FITTING, _TRIFLING = 0.6, 0.01
+_BY_CHANCE_DB, _PROOF_DB = 0.7, 25  # Removed from a block, and beyond that from many.
 _REACH = 16  # Samples on each side of an interpolated one.
 _TIMING_HZ = (200, 3000)
 
@@ -94,17 +95,18 @@ class LiveCanceller:
         self._clock, self._lead = Clock(rate, 0), 0.0
         self._spectra = np.zeros((_TAPS, self.block + 1), complex)  # The newest first.
         self._previous = np.zeros(self.block)
+        self._evidence_db, self._proved = 0.0, False
         self._lags: deque[int] = deque(maxlen=3)
         self._products = np.zeros((2, 2))  # Of the microphone and the predicted echo, of late.
 
     @property
     def delay_ms(self) -> float | None:
-        return float(1000 * (self._clock.delay + self._lead) / self._rate) if self._filter else None
+        return float(1000 * (self._clock.delay + self._lead) / self._rate) if self._proved else None
 
     @property
     def drift_ppm(self) -> float:
         """How much faster the reference's clock runs."""
-        return float(0 - 1e6 * self._clock.change / self.block)
+        return float(0 - 1e6 * self._clock.change / self.block) if self._proved else 0.0
 
     def _find_lag(self) -> int | None:
         thinning = self._rate // _SEARCH_RATE
@@ -117,7 +119,7 @@ class LiveCanceller:
 
     def _search(self) -> None:
         (heard, shared), (_, predicted) = self._products
-        fits = shared > _FITTING * predicted and predicted > _TRIFLING * heard
+        fits = self._proved and shared > _FITTING * predicted and predicted > _TRIFLING * heard
         if self._behind or (fits and self._blocks > self._started + _YOUNG):
             return
         if (lag := self._find_lag()) is None:
@@ -140,7 +142,7 @@ class LiveCanceller:
         self._behind, self._spectra[:], self._previous[:] = min(replayed, self._blocks), 0, 0
         self._filter.expect(self._microphone, self._reference)
         self._lags.clear()
-        self._started = self._blocks
+        self._started, self._evidence_db, self._proved = self._blocks, 0.0, False
 
     def _step(self, kalman: EchoKalman) -> np.ndarray:
         """For the oldest block that is still to do."""
@@ -158,9 +160,13 @@ class LiveCanceller:
         clock.correct(error, d - error)
         both = np.array([d, d - error])
         self._products += 0.02 * (both @ both.T - self._products)
-        return (
-            error if error @ error < 4 * d @ d else d
-        )  # A wrong path must add no echo of its own.
+        removed_db = 10 * np.log10(d @ d / (error @ error + 1e-300))
+        self._evidence_db = min(
+            max(self._evidence_db + min(removed_db, 10) - _BY_CHANCE_DB, 0), _PROOF_DB
+        )
+        self._proved |= self._evidence_db == _PROOF_DB
+        # Neither a chance likeness of two voices nor a wrong path may add an echo of its own.
+        return error if self._proved and removed_db > -6 else d
 
     def __call__(self, microphone: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """One block, without its echo."""

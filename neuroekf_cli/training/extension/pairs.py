@@ -17,6 +17,7 @@ from neuroekf_cli.errors import warnings_to
 from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.protocol import Format
 from neuroekf_cli.stages.recording import Recording, Source
+from neuroekf_cli.stages.repair.extend import bass
 from neuroekf_cli.stages.repair.extend.sources import HOP, HZ, RATE, spectra_of
 from neuroekf_cli.stages.runner import Pipeline
 from neuroekf_cli.training import channels
@@ -38,6 +39,22 @@ class Pairs(NamedTuple):
     clean: np.ndarray  # (pairs, samples)
     narrow: np.ndarray
     edges: np.ndarray  # (pairs, 2): the band that is left, in Hz. Infinite if it is wide.
+    harmonics: np.ndarray  # (pairs, FRAMES, ...): see `harmonics_of`.
+
+
+def harmonics_of(clean: np.ndarray) -> np.ndarray:
+    """For each frame: the place of its pitch, how voiced it is, and the harmonics' amplitudes."""
+    low = bass.thinned(clean.astype(np.float32))
+    salience = bass.salience(low)
+    track = bass.pitch_track(40 * salience)
+    voiced = np.interp(
+        salience[np.arange(len(track)), track.round().astype(int)], (0.05, 0.17), (0, 1)
+    )
+    phase = bass.phase_of(bass.hertz_of(track))
+    each = (bass.demodulated(low, np.exp(1j * (k + 1) * phase)) for k in range(bass.HARMONICS))
+    return np.column_stack([track, voiced, *(np.abs(one) * voiced**0.5 for one in each)]).astype(
+        "f"
+    )
 
 
 def _mean_power(samples: np.ndarray) -> np.ndarray:
@@ -149,7 +166,7 @@ class _Renderer:
 def rendered(corpus: Corpus, count: int, seed: int) -> Pairs:
     renderer = _Renderer(corpus, seed)
     clean, narrow = np.empty((2, count, _SIZE), np.float16)
-    pairs = Pairs(clean, narrow, np.empty((count, 2)))
+    edges = np.empty((count, 2))
     for index in range(count):
-        pairs.clean[index], pairs.narrow[index], pairs.edges[index] = renderer.pair()
-    return pairs
+        clean[index], narrow[index], edges[index] = renderer.pair()
+    return Pairs(clean, narrow, edges, np.array(list(map(harmonics_of, clean))))

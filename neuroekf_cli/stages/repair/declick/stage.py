@@ -8,7 +8,7 @@ from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 from neuroekf_cli.stages.repair.declick.click_odds import RecentClicks
 from neuroekf_cli.stages.repair.declick.clicks import find_clicks, hop_size, mend_clicks
 from neuroekf_cli.stages.repair.windows import Windowed
-from neuroekf_cli.stages.wrappers import EachChannel
+from neuroekf_cli.stages.wrappers import EachDistinctChannel
 
 
 class Declick(Windowed):
@@ -29,4 +29,4 @@ class Declick(Windowed):
 
 
 def create(blueprint: Blueprint) -> Stage:
-    return EachChannel([Declick(blueprint) for _ in range(blueprint.channels)])
+    return EachDistinctChannel(Declick(blueprint), blueprint.channels)

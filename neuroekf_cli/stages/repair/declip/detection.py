@@ -11,10 +11,10 @@ import numpy as np
 
 from neuroekf_cli.compute.jit import kernel
 from neuroekf_cli.dsp.chunks import Chunker
-from neuroekf_cli.dsp.linear_prediction import fit_all_pole
 from neuroekf_cli.dsp.runs import holding, runs
 from neuroekf_cli.errors import flag
 from neuroekf_cli.scoring.catalogue import Outcome
+from neuroekf_cli.stages.repair.smoother import fit_lags
 
 WINDOW, CONTEXT = 96, 5  # Hops.
 _HOP_SECONDS, _BINS, _FEW = 0.021, 4096, 24
@@ -23,6 +23,7 @@ _STRAIGHT, _FEWEST_STRAIGHT = 0.004, 10  # A tilted top's bend in 1/8 ms, agains
 _WRAP_SECONDS, _SMOOTHER_DB, _TURNS, _ORDER = 0.004, 4, 2, 12
 # Error filters to start from: for dark vowels, and for ever brighter sounds.
 _FIRST_MODELS = ((1, -2.7, 2.5, -0.78), (1, -1.6, 0.8), (1, -1, 0.7), (1, 0, 0.6), (1, 1, 0.6))
+_PATIENCE = 6  # Groups of jumps in a window. If none of so many is a wrap, the rest are not tried.
 _RIPPLES_DB = (0.25, 0.5, 1.0)
 _WORTH_A_WARNING = 1e-3
 
@@ -195,10 +196,15 @@ def _likeliest(x: np.ndarray, span: float, model: tuple[float, ...]) -> np.ndarr
         np.zeros((len(x), 2 * _TURNS + 1), int),
         np.empty((2, 2 * _TURNS + 1, _ORDER + 1)),
     )
+    taper, before = np.hanning(len(x)), np.empty(0)
     for _ in range(3):
         _search(x, span, a, sources, work, out)
-        power = np.abs(np.fft.rfft(out * np.hanning(len(x)), 2 * len(x))) ** 2
-        a = np.r_[1, -fit_all_pole(power, _ORDER, 1e-6)[0]]
+        if np.array_equal(out, before):
+            break
+        before, tapered = out.copy(), out * taper
+        lags = np.correlate(np.r_[tapered, np.zeros(_ORDER)], tapered)
+        lags[0] *= 1 + 1e-6
+        a = fit_lags(lags[None])[0][0]
     return out
 
 
@@ -213,10 +219,13 @@ def _unwrapped(x: np.ndarray, rate: int) -> np.ndarray:
     # A square wave or a sawtooth jumps too, but does not spend most of its time near the middle.
     if steps.max() < 1.5 * ceiling or np.mean(np.abs(x) > ceiling / 2) > 0.4:
         return x
-    mended = x.copy()
+    mended, tries = x.copy(), 0
     for group in np.split(jumps, np.flatnonzero(np.diff(jumps) > 2 * reach) + 1):
         part = mended[max(0, group[0] - reach) : group[-1] + reach]
+        if tries >= _PATIENCE and np.array_equal(mended, x):  # Loud hiss jumps as far.
+            break
         if len(part) > 2 * _ORDER:
+            tries += 1
             tried = min((_likeliest(part, 2 * ceiling, a) for a in _FIRST_MODELS), key=_roughness)
             # A sawtooth's jump can only be moved, to an end where the taper hides it.
             moved = np.roll(tried != part, reach // 4)[: reach // 2].any()

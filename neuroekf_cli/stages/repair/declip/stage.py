@@ -10,7 +10,7 @@ from neuroekf_cli.stages.repair.declip import clipping
 from neuroekf_cli.stages.repair.declip.clipping import tilted
 from neuroekf_cli.stages.repair.declip.detection import CONTEXT, WINDOW, ClipDetector, hop_size
 from neuroekf_cli.stages.repair.windows import Windowed
-from neuroekf_cli.stages.wrappers import EachChannel
+from neuroekf_cli.stages.wrappers import EachDistinctChannel
 
 
 class _Channel(Windowed):
@@ -35,9 +35,9 @@ class _Channel(Windowed):
         return {"samples_mended": self._mended, "samples_left": self._left}
 
 
-class Declip(EachChannel):
+class Declip(EachDistinctChannel):
     def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__([_Channel(blueprint) for _ in range(blueprint.channels)])
+        super().__init__(_Channel(blueprint), blueprint.channels)
 
     def flush(self) -> np.ndarray:
         rest, counts = super().flush(), self.report()

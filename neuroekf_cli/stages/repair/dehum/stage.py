@@ -13,7 +13,7 @@ from neuroekf_cli.stages.repair.dehum import phone_buzz
 from neuroekf_cli.stages.repair.dehum.hum import LOW_RATE, find_hums
 from neuroekf_cli.stages.repair.series import decimated
 from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
-from neuroekf_cli.stages.wrappers import EachChannel
+from neuroekf_cli.stages.wrappers import EachDistinctChannel
 
 
 class _Channel(OnDenoisersGrid):
@@ -59,9 +59,9 @@ def _muted(window: np.ndarray) -> np.ndarray:
     return holding(window == 0, window == 0, 16)
 
 
-class Dehum(EachChannel):
+class Dehum(EachDistinctChannel):
     def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__([_Channel(blueprint) for _ in range(blueprint.channels)])
+        super().__init__(_Channel(blueprint), blueprint.channels)
         self._unasked = isinstance(blueprint.settings, settings.Unasked)
 
     def reports(self, name: str) -> dict[str, Report]:

@@ -7,7 +7,7 @@ import numpy as np
 from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 from neuroekf_cli.stages.repair.depop.thumps import find_thumps
 from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
-from neuroekf_cli.stages.wrappers import EachChannel
+from neuroekf_cli.stages.wrappers import EachDistinctChannel
 
 
 class Depop(OnDenoisersGrid):
@@ -22,6 +22,8 @@ class Depop(OnDenoisersGrid):
         if not voice:  # With no voice to compare them with, thuds are the recording's own.
             return window
         starts, thumps = find_thumps(window, self._rate, float(voice))
+        if not len(starts):
+            return window
         starts = starts[self._counts(starts, span)] - span.start
         self._pops += int(np.sum(self._scene.kept((self._done + starts) / self._rate) < 1))
         return window - thumps
@@ -31,4 +33,4 @@ class Depop(OnDenoisersGrid):
 
 
 def create(blueprint: Blueprint) -> Stage:
-    return EachChannel([Depop(blueprint) for _ in range(blueprint.channels)])
+    return EachDistinctChannel(Depop(blueprint), blueprint.channels)

@@ -22,11 +22,6 @@ class Passage(NamedTuple):
     low: float  # Hz. Up to here the bass is missing, or 0.
     high: float  # From here the treble is.
 
-    @property
-    def missing(self) -> np.ndarray:
-        """For each bin."""
-        return ((self.low >= HZ) & (self.low > 0)) | (self.high <= HZ)
-
 
 def narrow_passages(logits: np.ndarray, speech: np.ndarray) -> Iterator[Passage]:
     """`logits` are the network's, that each band is missing in each frame."""

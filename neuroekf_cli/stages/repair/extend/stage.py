@@ -15,21 +15,23 @@ from neuroekf_cli.dsp.stft import Stft
 from neuroekf_cli.networks.graph import Graph
 from neuroekf_cli.networks.shipped import shipped_model
 from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
+from neuroekf_cli.stages.repair.extend import bass
 from neuroekf_cli.stages.repair.extend.band import narrow_passages
 from neuroekf_cli.stages.repair.extend.sources import (
-    BASS,
     BINS,
     HOP,
+    HZ,
     RATE,
-    SOURCES,
     SPREAD,
     TREBLE,
     Material,
     material,
+    spectra_of,
 )
 
 _CHUNK, _CONTEXT = 400, 56  # Frames: 6.4 s, and 0.9 s on each side.
 _AROUND_SPEECH, _FADE = 10, 5  # A channel leaves so little of an "s" that the scene may miss it.
+_BASS_BINS = 24
 _HIGHEST_SHARE = 0.48  # Of the output's rate. Its resampler passes nothing above.
 
 
@@ -38,15 +40,11 @@ def _graph() -> Graph:
     return Graph("extender", shipped_model("extender.npz"))
 
 
-def _made_up(found: Material, bass: np.ndarray, treble: np.ndarray, frames: slice) -> np.ndarray:
-    """The spectra of these frames, as they would be if no band had come through."""
-    count = frames.stop - frames.start
-    low, high = (np.exp(logs[frames]).reshape(count, SOURCES, -1) for logs in (bass, treble))
-    spectra = np.zeros((count, BINS), np.complex64)
-    spectra[:, BASS] = (low * found.bass[frames]).sum(1)
-    spread = (high.reshape(count * SOURCES, -1) @ SPREAD).reshape(count, SOURCES, -1)
-    spectra[:, TREBLE] = (spread * found.treble[frames]).sum(1)
-    return spectra * found.level[frames, None]
+def _treble_change(found: Material, gains: np.ndarray, frames: slice, edge: float) -> np.ndarray:
+    """For these frames' bins in `TREBLE`."""
+    spread = np.exp(gains[frames]).reshape(-1, len(SPREAD)) @ SPREAD
+    made = (spread.reshape(found.treble[frames].shape) * found.treble[frames]).sum(1)
+    return (made * found.level[frames, None] - found.spectra[frames, TREBLE]) * (HZ[TREBLE] >= edge)
 
 
 class Extend(Stage):
@@ -63,6 +61,7 @@ class Extend(Stage):
         self._waiting, self._additions = FrameQueue(self._channels), FrameQueue(self._channels)
         self._frames, self._extended = 0, 0
         self._stft = Stft(RATE, self._channels, np.float32)
+        self._phases = np.zeros(self._channels)
         self._bass_hz, self._treble_hz = 0.0, np.inf
 
     def _where_wanted(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -74,37 +73,50 @@ class Extend(Stage):
         return speech, (share * free).astype(np.float32)
 
     def _addition(
-        self, samples: np.ndarray, first: int, speech: np.ndarray, share: np.ndarray, span: slice
+        self, channel: int, samples: np.ndarray, speech: np.ndarray, share: np.ndarray, span: slice
     ) -> np.ndarray:
         """For one channel's window: the spectra to add to the frames in `span`."""
-        added = np.zeros((span.stop - span.start, BINS), np.complex64)
+        added = np.zeros((len(share), BINS), np.complex64)
         if not share[span].any() or not (peak := np.abs(samples).max()):
-            return added
-        found = material(samples * (10 / peak), first)
-        bass, treble, logits = _graph().runner()(found.features)
-        for passage in narrow_passages(logits, speech):
-            own = slice(max(span.start, passage.frames.start), min(span.stop, passage.frames.stop))
-            if own.start < own.stop and share[own].any():
-                change = (_made_up(found, bass, treble, own) - found.spectra[own]) * passage.missing
-                added[own.start - span.start : own.stop - span.start] = change * share[own, None]
-                self._bass_hz = max(self._bass_hz, passage.low)
-                self._treble_hz = min(self._treble_hz, passage.high)
-        return added * (peak / 10)
+            return added[span]
+        low = bass.thinned(samples := samples * (10 / peak))
+        found = material(samples, low, self._frames - span.start)
+        pitches, amplitudes, gains, logits = _graph().runner()(found.features)
+        hertz = bass.hertz_of(bass.pitch_track(pitches))
+        phase = bass.phase_of(hertz)
+        # The harmonics go on where the last chunk's left off.
+        phase += self._phases[channel] - phase[span.start * bass.HOP]
+        self._phases[channel] = phase[min(span.stop * bass.HOP, len(phase) - 1)] % (2 * np.pi)
+        for frames, bass_edge, treble_edge in narrow_passages(logits, speech):
+            own = slice(max(span.start, frames.start), min(span.stop, frames.stop))
+            if own.start >= own.stop or not share[own].any():
+                continue
+            added[own, TREBLE] = _treble_change(found, gains, own, treble_edge)
+            if bass_edge:
+                wanted = np.exp(amplitudes) * found.level[:, None]
+                change = bass.change(low, hertz, phase, wanted, bass_edge).astype(np.float32)
+                spectra = spectra_of(change, bass.THINNING)[own, :_BASS_BINS]
+                added[own, :_BASS_BINS] = spectra * bass.THINNING**0.5
+            self._bass_hz, self._treble_hz = (
+                max(self._bass_hz, bass_edge),
+                min(self._treble_hz, treble_edge),
+            )
+        return added[span] * (share[span, None] * peak / 10)
 
     def _chunk(self, samples: np.ndarray, span: slice) -> np.ndarray:
         """What is to be added, up to the centre of the chunk's last frame."""
         samples = np.pad(samples, ((0, -len(samples) % (2 * HOP)), (0, 0)))
         self._stft.expect(span.stop - span.start)
         span = slice(span.start // HOP, -(-span.stop // HOP))
-        first, self._frames = self._frames - span.start, self._frames + span.stop - span.start
-        speech, share = self._where_wanted(first, len(samples) // HOP)
+        speech, share = self._where_wanted(self._frames - span.start, len(samples) // HOP)
         each: list[np.ndarray] = []
         for index, channel in enumerate(samples.T):
             if index and np.array_equal(channel, samples[:, 0]):
                 each.append(each[0])
             else:
-                each.append(self._addition(channel, first, speech, share, span))
+                each.append(self._addition(index, channel, speech, share, span))
         spectra = np.stack(each, 1)
+        self._frames += len(spectra)
         self._extended += int(spectra.any((1, 2)).sum())
         return self._stft.synthesise(spectra)
 

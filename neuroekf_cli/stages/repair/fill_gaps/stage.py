@@ -8,7 +8,7 @@ from neuroekf_cli.errors import warn
 from neuroekf_cli.stages.protocol import Blueprint, Report
 from neuroekf_cli.stages.repair.fill_gaps.gaps import fill_gaps, find_gaps
 from neuroekf_cli.stages.repair.windows import OnDenoisersGrid
-from neuroekf_cli.stages.wrappers import EachChannel
+from neuroekf_cli.stages.wrappers import EachDistinctChannel
 
 
 class _Channel(OnDenoisersGrid):
@@ -28,9 +28,9 @@ class _Channel(OnDenoisersGrid):
         return {"gaps_filled": self._filled, "gaps_left": self._left}
 
 
-class FillGaps(EachChannel):
+class FillGaps(EachDistinctChannel):
     def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__([_Channel(blueprint) for _ in range(blueprint.channels)])
+        super().__init__(_Channel(blueprint), blueprint.channels)
 
     def flush(self) -> np.ndarray:
         rest = super().flush()
