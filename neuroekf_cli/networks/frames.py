@@ -9,8 +9,9 @@ import numpy as np
 from neuroekf_cli.networks.bins import for_bins
 from neuroekf_cli.networks.features import OVER_MAIN, POWER, with_findings, with_main_voice
 from neuroekf_cli.networks.guide import Gains, Guide, GuideRun
+from neuroekf_cli.networks.live_gate import LiveGate
 from neuroekf_cli.networks.running import RunningFeatures
-from neuroekf_cli.networks.spec import BINS
+from neuroekf_cli.networks.spec import BINS, is_gated
 
 _SPOKEN_FRAMES = 64  # The main voice's level is the mean over about so many frames of speech.
 _FORGETTING = 10 ** (-0.05 * 0.016 / 10)  # Of that level, in each frame.
@@ -49,6 +50,7 @@ class Frames:
         self._spec, self._features = guide.spec, RunningFeatures(floor)
         self._pass = GuideRun(guide, 0 if filtered else None, isolate)
         self._main = _RunningMain() if isolate else None
+        self._gate = LiveGate() if is_gated(guide.model) else None
 
     def _gains(self, features: np.ndarray, logits: np.ndarray) -> Gains:
         return self._pass(with_findings(features, logits) if self._spec.conditioned else features)
@@ -72,4 +74,7 @@ class Frames:
                 gains = self._isolated(features, logits, self._main)
             else:
                 gains = self._gains(features, logits)
-            yield spectra, for_bins(gains, self._spec, spectra)
+            gains = for_bins(gains, self._spec, spectra)
+            if self._gate:
+                self._gate(spectra, logits, gains.voice)
+            yield spectra, gains

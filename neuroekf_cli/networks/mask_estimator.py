@@ -89,7 +89,7 @@ class MaskEstimator:
         ends = self.stft.hop * (self._frames + 1 + np.arange(len(spectra)))
         self._frames += len(spectra)
         logits = self._detector(block, ends) if self._detector else np.zeros((len(spectra), 2))
-        return self._source.push(spectra, logits)
+        return self._source.push(spectra, logits[:, :2])
 
     def _masks(self, block: np.ndarray, last: bool) -> Iterator[Masks]:
         for spectra, gains in self._judged(block, last):

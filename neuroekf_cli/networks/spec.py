@@ -92,3 +92,8 @@ def spec_of(model: ModelFile) -> Spec:
     if stated != SPECS[name].header() or model.structure != SPECS[name].structure:
         raise model.damaged(f"its spec is not that of {name}")
     return SPECS[name]
+
+
+def is_gated(model: ModelFile) -> bool:
+    """Whether a causal guide runs behind the live gate. One that does not say so runs without."""
+    return model.header.get("gated") is True

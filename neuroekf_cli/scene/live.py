@@ -17,6 +17,7 @@ from neuroekf_cli.scene.detector import FINDINGS
 
 LIVE_PLANES = 2 * FRAMES_PER_STEP * PLANES + 1
 _UNHEARD_SECONDS = 2
+_DOUBT = 0.75  # A logit. Most of what it was trained on held words, and most of a call does not.
 _NOBODY = -9.0  # The logits before the first step, and in digital silence.
 _MEMORY = 300  # Steps, or 19 s, for the level that the others are relative to.
 
@@ -61,10 +62,10 @@ class LiveDetector:
             _graph().runner(len(FINDINGS.descr)),
             Chunker(self._spectrum.step),
         )
-        self._seen, self._latest = 0, np.full((1, 2), _NOBODY, np.float32)
+        self._seen, self._latest = 0, np.full((1, 3), _NOBODY, np.float32)
 
     def __call__(self, block: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """The logits of words and of a person's other sounds, as they stood at each of `ends`.
+        """The logits of words, of a person's other sounds and of a turn, at each of `ends`.
 
         Those are rising numbers of samples, within this block or past it.
         """
@@ -73,7 +74,7 @@ class LiveDetector:
         if steps := [samples for samples, _ in self._steps.push(block)]:
             powers = bands.in_bands(self._spectrum(np.concatenate(steps)))
             heard = powers.reshape(len(steps), -1).any(1, keepdims=True)
-            rows.append(np.where(heard, self._network(self._features(powers))[0][:, :2], _NOBODY))
+            rows.append(np.where(heard, self._network(self._features(powers))[0][:, :3], _NOBODY))
         logits = np.concatenate(rows)
         self._latest = logits[-1:]
         return logits[np.minimum(ends // self._spectrum.step - first, len(logits) - 1)]
@@ -102,5 +103,6 @@ class WordsMeter:
         block = np.concatenate([np.empty((0, self._channels), np.float32), *self._unheard])
         self._unheard.clear()
         self._frames = 0
-        logit = self._detector(block, np.array([sys.maxsize]))[0, 0]
+        words, _, turn = self._detector(block, np.array([sys.maxsize]))[0]
+        logit = min(words, turn) - _DOUBT  # A crowd's chatter has words too, but takes no turn.
         return float(0.5 + 0.5 * np.tanh(logit / 2))

@@ -69,7 +69,7 @@ class Session:
         recipe["wav2vec"] = bool(trainer.plan.wav2vec)  # A model that is shared tells no paths.
         spec = trainer.plan.spec
         header = {"structure": spec.structure, "rate": LOW_RATE, "scale": 1.0, "training": recipe}
-        header["spec"] = spec.header()
+        header |= {"spec": spec.header(), "gated": spec.causal}
         ModelFile(header, {k: w.astype(np.float16) for k, w in trainer.weights().items()}).save(
             self._output
         )

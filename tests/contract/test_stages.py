@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from neuroekf_cli import Stream, enhance
 from neuroekf_cli.stages.registry import METHODS, PRESETS, STEPS
-from tests.quality.damage import buzz, filtered, with_pops
+from tests.quality.damage import buzz, filtered, telephoned, with_pops
 from tests.support import pipeline_for, sample, white
 
 OPTIONS = {
@@ -45,6 +45,7 @@ OWN_DAMAGE = {  # For the stages that rightly leave clipping, clicks and hiss as
     "dehum": lambda x, rate: x + buzz(x, rate, orders=range(1, 9)),
     "depop": with_pops,
     "deess": harsh,
+    "extend": telephoned,
     "tone": lambda x, rate: filtered(x, rate, "high", 800, 2),
     "trim": with_pause,
     "shorten_pauses": with_pause,
@@ -54,8 +55,8 @@ OWN_DAMAGE = {  # For the stages that rightly leave clipping, clicks and hiss as
 
 
 def lowest_rate(options):
-    """Sibilants lie above what 8 kHz holds."""
-    return 16000 if "deess" in options else 8000
+    """Sibilants lie above what 8 kHz holds, and the extender would raise that rate."""
+    return 16000 if {"deess", "extend"} & options.keys() else 8000
 
 
 def damaged(rate, options):
@@ -105,9 +106,13 @@ def test_block_size_does_not_matter_and_latency_holds(options):
 
 @pytest.mark.parametrize("frames", [1, 300, 4000])
 def test_short_recordings_and_silence_keep_their_length(options, frames):
-    assert enhance(damaged(8000, options)[4000:][:frames], 8000, **options).shape == (frames,)
-    silence = enhance(np.zeros(frames), 8000, **options)
-    assert silence.shape == (frames,) and not silence.any()
+    rate = lowest_rate(options)
+    word = enhance(damaged(rate, options)[4000:][:frames], rate, **options)
+    silence = enhance(np.zeros(frames), rate, **options)
+    if "split" in options:  # Only speech makes a clip.
+        assert len(word) <= frames and not len(silence)
+    else:
+        assert word.shape == silence.shape == (frames,) and not silence.any()
 
 
 @pytest.mark.slow
@@ -131,7 +136,7 @@ def test_memory_does_not_grow_with_length(options):
     try:
         given = sum(map(len, pipeline.chain.run(blocks())))
         cut = sum(end - start for start, end in pipeline.time_map.cuts)
-        assert given == 24 * len(block) - round(8000 * cut)
+        assert given == (24 * len(block) - round(8000 * cut)) * pipeline.output.rate // 8000
     finally:
         tracemalloc.stop()
         gc.unfreeze()

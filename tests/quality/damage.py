@@ -144,3 +144,11 @@ COPIES = {
     "dull": lambda x, rate: filtered(x, rate, "low", 11000, 8),
     "from 16 kHz": lambda x, rate: soxr.resample(soxr.resample(x, rate, 16000), 16000, rate),
 }
+
+
+def telephoned(x, rate):
+    """From 300 to 3,400 Hz, with no delay."""
+    hertz = np.fft.rfftfreq(len(x), 1 / rate)
+    return np.fft.irfft(
+        np.fft.rfft(x) * np.interp(hertz, (260, 320, 3300, 3500), (0, 1, 1, 0)), len(x)
+    )

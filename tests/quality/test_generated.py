@@ -66,7 +66,8 @@ class Run:
         self.plain, self.rate = len(case.tracks) == 1, max(case.rate, self.options.least_rate)
         where = "out/" if self.options.debleed or self.options.splits else "out.wav"
         where += " --removed removed.wav" if self.plain else ""
-        command = f"enhance {' '.join(self.names)} -o {where} {flags(case.options)} --edit-list labels.txt"
+        where += " --edit-list labels.txt"
+        command = f"enhance {' '.join(self.names)} -o {where} {flags(case.options)}"
         (self.record,) = cli.json(command)["files"]
         paths = self.record.get("outputs", ["out.wav"])
         if self.options.splits:

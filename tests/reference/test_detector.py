@@ -77,7 +77,7 @@ def test_the_live_detector_runs_on_steps_as_it_trains_on_scenes():
 
     samples = sample("noisy")[: 30 * 1024]
     features = torch.tensor(LiveFeatures()(powers_of(samples)))[:, None]
-    theirs = loaded(network.LiveDetector(), "detector-live.npz")(features)[0][:, 0, :2]
+    theirs = loaded(network.LiveDetector(), "detector-live.npz")(features)[0][:, 0, :3]
     live, ends = LiveDetector(16000, 1), 1024 * np.arange(1, 31)
     blocks = np.split(samples[:, None], 10)
     ours = [live(block, own) for block, own in zip(blocks, np.split(ends, 10), strict=True)]

@@ -11,7 +11,7 @@ import numpy as np
 from neuroekf_cli.dsp.stft import FRAME_SECONDS
 from neuroekf_cli.networks import rules
 from neuroekf_cli.networks.mask_estimator import MaskEstimator, Masks
-from neuroekf_cli.networks.spec import spec_of
+from neuroekf_cli.networks.spec import is_gated, spec_of
 from neuroekf_cli.scene.live import LiveDetector
 from neuroekf_cli.stages.protocol import Blueprint, Denoising, Report, Stage
 from neuroekf_cli.stages.settings import Dereverb, Guided
@@ -24,7 +24,7 @@ class SubbandDenoiser(Stage):
         settings = blueprint.settings
         lag = min(ORDER - 1, round((settings.lag_ms or 0) / (500 * FRAME_SECONDS)))
         spec, detector = spec_of(blueprint.model), None
-        if spec.causal and (spec.conditioned or settings.isolate):  # Only words set its level.
+        if spec.causal and (spec.conditioned or settings.isolate or is_gated(blueprint.model)):
             detector = LiveDetector(blueprint.rate, blueprint.channels)
         self._estimator = estimator = MaskEstimator(
             blueprint.model,

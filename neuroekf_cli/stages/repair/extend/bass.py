@@ -14,7 +14,8 @@ THINNING, RATE, HOP = 4, 4000, 64
 PITCHES, HARMONICS = 96, 6
 PITCH_HZ = np.geomspace(60, 420, PITCHES)
 _WINDOW, _FFT = 208, 512
-_GLIDE, _LEAP, _REACH = 0.5, 7.0, 8  # In nats: a step of the pitch, and any jump. In steps.
+_GLIDE, _LEAP = 0.5, 7.0  # In nats: the cost of one step of the pitch, and of any jump.
+_REACH = round(_LEAP / _GLIDE)
 _EDGE_HZ = 30
 
 
