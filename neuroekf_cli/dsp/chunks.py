@@ -26,6 +26,12 @@ class Chunker:
             spent = max(0, end - self._before)
             self._parts, self._held, self._start = [held[spent:]], len(held) - spent, end - spent
             yield window, span
+        if (
+            self._parts
+            and (whole := self._parts[0].base) is not None
+            and whole.nbytes > 2 * self._parts[0].nbytes
+        ):
+            self._parts[0] = self._parts[0].copy()  # Or the view would keep all that is spent.
 
 
 def rechunk(blocks: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:

@@ -123,7 +123,8 @@ def check_turns(run):
     levels = [db(run.output_power(t.start, t.end, t.track)) for t in run.case.turns]
     gains = [level - db(turn.power) for level, turn in zip(levels, run.case.turns, strict=True)]
     for turn, level, gain in zip(run.case.turns, levels, gains, strict=True):
-        assert np.ptp(run.time_map.to_output(np.array(turn[1:3]))) > turn.end - turn.start - 0.1
+        cut = turn.end - turn.start - np.ptp(run.time_map.to_output(np.array(turn[1:3])))
+        assert cut < (0.6 if run.options.splits else 0.1), turn  # A clip may end in its own pause.
         if run.options.levels:
             assert level > max(levels) - 20, turn
         elif run.relevelled:
