@@ -17,7 +17,7 @@ from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.io.audio.writer import create_audio
 from neuroekf_cli.io.series import Selection, read_table
 from neuroekf_cli.textbook.kalman import measurements, state_space
-from neuroekf_cli.textbook.kalman.measurements import Clock
+from neuroekf_cli.textbook.kalman.measurements import TimeColumn
 from tests.support import ROOT, SAMPLES, sample
 from tests.workbooks import workbook
 
@@ -169,7 +169,7 @@ def test_workbooks(tmp_path):
 )
 def test_times(tmp_path, times):
     def increasing(path):
-        found = measurements.read(Selection(path), None, Clock("1", None, False), True, 100)
+        found = measurements.read(Selection(path), None, TimeColumn("1", None, False), True, 100)
         return np.isfinite(found.steps).all() and (found.steps >= 0).all()
 
     text = "when;z\n" + "".join(f"{time};1.5\n" for time in times.split())
