@@ -47,16 +47,18 @@ def _sentences():
     return [tight(x) for x in (talk[:54000], talk[54000:], sample("loudspeaker")[: 4 * RATE])]
 
 
-def _sentence(rng, speed):
-    """Never twice the same, or a repeat would pass for bleed."""
-    return soxr.resample(
-        _sentences()[rng.integers(3)], RATE * speed * rng.uniform(0.95, 1.05), RATE
-    )
+def _sentence(rng, speed, said):
+    """Never twice at one speed, or a repeat would be bleed. `said` lists those so far."""
+    which, speed = rng.integers(3), speed * rng.uniform(0.95, 1.05)
+    while any(which == other and abs(speed / its - 1) < 0.01 for other, its in said):
+        speed *= 1.01
+    said.append((which, speed))
+    return soxr.resample(_sentences()[which], RATE * speed, RATE)
 
 
 def _laugh(rng, speed):
     """Its loudest vowel, higher, in falling bursts."""
-    spoken = _sentence(rng, 1.15 * speed)
+    spoken = _sentence(rng, 1.15 * speed, [])
     centre = np.convolve(spoken**2, np.ones(1600), "valid").argmax()
     vowel = spoken[centre : centre + 1600] * np.hanning(1600) ** 0.5
     bursts = [np.r_[vowel * 0.88**count, silence(0.09)] for count in range(rng.integers(4, 8))]
@@ -67,11 +69,13 @@ def _conversation(rng, talkers, start):
     """Each talker's voice alone, and the turns."""
     speeds, levels = rng.uniform(0.75, 1.1, talkers), rng.uniform(-12, 0, talkers)
     sounds, now = [], start + rng.uniform(0.1, 2.5)
+    said = []
     for number in range(rng.integers(2, 5) + talkers - 1):
         talker = number % talkers
         if rng.random() < 0.2:  # Someone turns the gain up or down.
             levels[talker] = rng.uniform(-15, 0)
-        sounds.append((talker, now, at(_sentence(rng, speeds[talker]), levels[talker]), True))
+        sentence = _sentence(rng, speeds[talker], said)
+        sounds.append((talker, now, at(sentence, levels[talker]), True))
         now += len(sounds[-1][2]) / RATE + 0.2
         if rng.random() < 0.2:
             sounds.append((talker, now, at(_laugh(rng, speeds[talker]), levels[talker]), False))

@@ -22,7 +22,7 @@ from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.registry import FINISHING, STEPS
 from tests.quality.generator import drawn
 
-ONCE_FAILED = ()
+ONCE_FAILED = (166, 337, 397)
 if "SEEDS" in os.environ:
     SEEDS = range(*map(int, os.environ["SEEDS"].split("-")))
 else:
@@ -118,11 +118,22 @@ def check_length(run):
         assert seconds == pytest.approx(run.record["output_seconds"])
 
 
+def may_go(run, turn):
+    """What the manual says that the user's flags take."""
+    if run.options.splits and not turn.words:
+        return True  # A clip holds words.
+    loudest = max(earlier.power for earlier in run.case.turns if earlier.start <= turn.start)
+    is_live = run.options.method == "live-ekf"
+    return is_live and run.options.isolate and db(turn.power) < db(loudest) - 8
+
+
 def check_turns(run):
     """Each is whole, and at its own level unless the level was to be changed."""
     levels = [db(run.output_power(t.start, t.end, t.track)) for t in run.case.turns]
     gains = [level - db(turn.power) for level, turn in zip(levels, run.case.turns, strict=True)]
     for turn, level, gain in zip(run.case.turns, levels, gains, strict=True):
+        if may_go(run, turn):
+            continue
         cut = turn.end - turn.start - np.ptp(run.time_map.to_output(np.array(turn[1:3])))
         assert cut < (0.6 if run.options.splits else 0.1), turn  # A clip may end in its own pause.
         if run.options.levels:

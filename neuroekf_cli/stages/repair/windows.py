@@ -11,6 +11,8 @@ from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.networks.windows import PERIOD
 from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 
+_NOTICED = 1e-4  # Of a window's peak. A smaller change, such as a filter's tail, is no place.
+
 
 class Windowed(Stage):
     """Sizes are in hops, so that neighbouring windows fit the same frames where they overlap."""
@@ -41,7 +43,7 @@ class Windowed(Stage):
         """Two windows may mend a gap on their border differently, and a step would click."""
         part, count = mended[span].copy(), len(self._overlap)
         part[:count] += self._fade_out[:count] * (self._overlap - part[:count])
-        changed = np.flatnonzero(part != window[span])
+        changed = np.flatnonzero(np.abs(part - window[span]) > _NOTICED * np.abs(window).max())
         # One sample in each hundredth of a second tells the place.
         changed = changed[np.diff(changed // (self._rate // 100), prepend=-1) > 0]
         changed = self._done + changed[self._counts(span.start + changed, span)]

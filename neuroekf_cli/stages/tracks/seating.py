@@ -19,8 +19,9 @@ from neuroekf_cli.stages.tracks.sketch import HOP, RATE, Sketch
 
 _SMOOTHING, _STEP, _MOST_STEPS = 13, 4, 40_000  # Hops.
 _LOUD_DB, _EXTREME = 15.0, 3  # Under a track's loud level; percent.
+_SILENT = 1e-8  # Of a track's highest power: what a gate or a fade leaves.
 _TWO_TALKERS_DB = 13.0  # One voice varies by less between two microphones.
-_FARTHER_DB, _QUIET_DB, _ONSET_WEIGHT = 12.0, 50.0, 4.0
+_FARTHER_DB, _QUIET_DB, _ONSET_WEIGHT, _LEVEL_WEIGHT = 12.0, 30.0, 4.0, 0.3
 _FIRST_DB = 4.0  # What it counts to hear a sound first. A device's delay can feign that.
 _SHARED_DB = 10.0  # A second microphone on a talker tells the others apart by so much more.
 _OWNS_DB, _LEAST_STEPS = 3.0, 8
@@ -43,7 +44,8 @@ def _curves(sketch: Sketch, clock: Clock, times: np.ndarray) -> np.ndarray:
         )
         for curve in (sketch.power, sketch.onsets)
     )
-    return np.array([10 * np.log10(np.where(power > 0, power, np.nan)), onsets], np.float32)
+    heard = power > _SILENT * power.max()
+    return np.array([10 * np.log10(np.where(heard, power, np.nan)), onsets], np.float32)
 
 
 def _is_loud(levels: np.ndarray) -> np.ndarray:
@@ -53,17 +55,28 @@ def _is_loud(levels: np.ndarray) -> np.ndarray:
     return levels > max(top - _LOUD_DB, min(floor + 10, top - 3))
 
 
+def _above_the_floor(levels: np.ndarray) -> np.ndarray:
+    """Without the track's steady noise, which would make two talkers look like one."""
+    if np.isnan(levels).all():
+        return levels
+    floor, top = np.nanpercentile(levels, [5, 98])
+    power = 10 ** (levels.astype(float) / 10)
+    steady = 10 ** (floor / 10) * (top > floor + 3)
+    return 10 * np.log10(np.maximum(power - steady, steady / 10))
+
+
 def _second(sketch: Sketch, middle: float) -> np.ndarray:
     return sketch.read(round((middle - 0.5) * RATE), RATE)
 
 
 def _closeness(curves: np.ndarray, told: np.ndarray) -> float:
     """In dB. Of two microphones on one voice, the nearer has it further above the noise, and with
-    onsets that the room has blunted less.
+    onsets that the room has blunted less. It is also the louder, unless the gains are far apart.
     """
     levels, onsets = curves
     above = min(levels[told].mean() - np.nanpercentile(levels, 5), _QUIET_DB)
-    return float(above + _ONSET_WEIGHT * 10 * np.log10(onsets[told].mean() + 1e-9))
+    sharpness = 10 * np.log10(onsets[told].mean() + 1e-9)
+    return float(above + _ONSET_WEIGHT * sharpness + _LEVEL_WEIGHT * levels[told].mean())
 
 
 def _with_seconds(seating: Seating, middles: np.ndarray, ranges: np.ndarray) -> Seating:
@@ -98,12 +111,13 @@ def find_seating(
     curves = np.array([_curves(s, c, times) for s, c in zip(sketches, clocks, strict=True)])
     levels = curves[:, 0]
     loud, hears = np.array([_is_loud(row) for row in levels]), hears.copy()
+    voices = np.array([_above_the_floor(row) for row in levels])
     (middles, ranges), farther = np.zeros((2, count, count)), np.zeros(count, bool)
     for i, j in combinations(range(count), 2):
         told = (loud[i] | loud[j]) & np.isfinite(levels[i] - levels[j])
         hears[i, j] = hears[j, i] = hears[i, j] and told.any()
         if hears[i, j]:
-            low, high = np.percentile((levels[i] - levels[j])[told], [_EXTREME, 100 - _EXTREME])
+            low, high = np.percentile((voices[i] - voices[j])[told], [_EXTREME, 100 - _EXTREME])
             middles[i, j], middles[j, i] = (low + high) / 2, -(low + high) / 2
             ranges[i, j] = ranges[j, i] = high - low
             if high - low < _TWO_TALKERS_DB:
@@ -114,7 +128,7 @@ def find_seating(
                 farther[j if lead + _FIRST_DB * first >= 0 else i] = True
     laplacian = np.diag(hears.sum(1)) - hears  # Least squares on the differences.
     gains = np.linalg.lstsq(laplacian, middles.sum(1), rcond=None)[0] + _FARTHER_DB * farther
-    fair, owners = np.nan_to_num(levels - gains[:, None], nan=-np.inf), np.full(count, np.nan)
+    fair, owners = np.nan_to_num(voices - gains[:, None], nan=-np.inf), np.full(count, np.nan)
     for i in range(count):
         own = loud[i] & (fair[i] > fair[hears[i]].max(0, initial=-np.inf) + _OWNS_DB)
         if own.sum() >= _LEAST_STEPS:
