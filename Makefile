@@ -70,18 +70,21 @@ batch: $(VENV)/core
 
 # Distill-MOS comes without its dependencies, since torchaudio would replace our PyTorch.
 bench: $(VENV)/dev
-	$(BIN)/pip install --quiet --no-deps distillmos xls-r-sqa
+	$(BIN)/pip install --quiet --no-deps distillmos xls-r-sqa silero-vad
+	$(BIN)/pip install --quiet transformers jiwer
 	$(BIN)/python -m benchmarks.denoisers --environment $(PEERS) $(FLAGS) $(PAIRS)
 	$(BIN)/python -m benchmarks.frame_cost --environment $(PEERS)
 	$(BIN)/python -m benchmarks.filters
 	if test -d $(DATA); then $(BIN)/python -m benchmarks.repair --environment $(PEERS) $(if $(AACHEN),--aachen $(AACHEN)); fi
-	$(BIN)/python -m benchmarks.podcast --environment $(PEERS) evenness cost
+	$(BIN)/python -m benchmarks.speed --environment $(PEERS)
 
 figures: $(VENV)/dev
 	$(BIN)/python -m benchmarks.figures
 	$(BIN)/python -m benchmarks.sounds
 	$(BIN)/python -m benchmarks.restoration
 	$(BIN)/python -m benchmarks.live
+	$(BIN)/python -m benchmarks.echo
+	$(BIN)/python -m benchmarks.podcast evenness
 	$(BIN)/python -m benchmarks.scale
 
 $(VENV)/core: pyproject.toml

@@ -15,7 +15,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +24,8 @@ import soxr
 
 from benchmarks import tables
 from benchmarks.listeners import distill_mos
+from benchmarks.recogniser import transcribe, word_errors
+from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.scoring import metrics
 from neuroekf_cli.scoring.dnsmos import DnsmosMeter
 from neuroekf_cli.stages.registry import METHODS
@@ -52,6 +54,10 @@ PEERS = {
 TIMED_RATE, TIMED_SECONDS = 48000, (10, 40, 160, 640)
 TIMED_LONG_ENOUGH = 3  # CPU seconds. A slower denoiser is spared the longest file.
 TIMED_RUNS = 3  # On a shared machine, one run can take twice as long as the next.
+SPOKEN = [
+    *("meeting.flac", "call.flac", "two-microphones.flac", "lectures.flac", "tutorial.mp4"),
+    *("space-radio.mp3", "crackly-reading.mp3", "old-broadcast.mp3"),
+]
 MOST_JUDGED = 50  # Files in a set. Models of listeners would take most of the time on a larger one.
 
 
@@ -96,6 +102,17 @@ def looped(paths, shape):
     """The recordings at the timed rate, end to end and repeated until they fill `shape`."""
     clips = [soxr.resample(*sf.read(path, dtype="float32"), TIMED_RATE) for path in paths]
     return np.resize(np.concatenate(clips), shape)
+
+
+@cache
+def whole_recordings():
+    """The first minute of the English talk in dev/wild, in halves, and what Whisper hears in it."""
+    clips = []
+    for name in SPOKEN:
+        samples, info = read_audio(DEV / "wild" / name)
+        minute = soxr.resample(samples[: 60 * info.rate].mean(1), info.rate, RATE)
+        clips += [half for half in np.split(minute, [30 * RATE]) if len(half) > 10 * RATE]
+    return clips, transcribe(clips)
 
 
 def judge(clean_path, noisy_path, path, with_opinions):
@@ -166,17 +183,35 @@ class Bench:
             return {}
         return self.remembered(name, f"scores on {folder.name} {content(folder)}", compute)
 
+    def _denoise(self, name, recordings):
+        paths = [self._work / f"case-{number}.wav" for number in range(len(recordings))]
+        for path, samples in zip(paths, recordings, strict=True):
+            sf.write(path, samples, worst_cases.RATE, "FLOAT")
+        self.run(name, *paths)
+        return [sf.read(self._work / "out" / path.name)[0] for path in paths]
+
     def worst_cases(self, name):
-        def denoise(recordings):
-            paths = [self._work / f"case-{number}.wav" for number in range(len(recordings))]
-            for path, samples in zip(paths, recordings, strict=True):
-                sf.write(path, samples, worst_cases.RATE, "FLOAT")
-            self.run(name, *paths)
-            return [sf.read(self._work / "out" / path.name)[0] for path in paths]
+        def words():
+            clips, truth = whole_recordings()
+            return {"words": word_errors(truth, transcribe(denoise(clips)))[1]}
 
         if name == NOISY or not (DEV / "backgrounds").is_dir():
             return {}
-        return self.remembered(name, "worst cases", lambda: worst_cases.counts(denoise))
+        denoise = partial(self._denoise, name)
+        counts = self.remembered(name, "worst cases", lambda: worst_cases.counts(denoise))
+        return counts | self.remembered(name, "words", words)
+
+    def episode(self, name, folder):
+        """CPU seconds for an hour. Ours is a whole episode, and a peer only denoises."""
+
+        def compute():
+            preset = ["--preset", "podcast"] if name in OURS else []
+            cold, longer = (self.run(name, *preset, self.tape(folder, s)).cpu for s in (10, 310))
+            return {"episode": cold + 12 * (longer - cold)}
+
+        if name in (NOISY, *UNTIMED):
+            return {}
+        return self.remembered(name, f"an episode, beside {version('default')}", compute)
 
     def tape(self, folder, seconds):
         path = self._work / f"{seconds}.wav"
@@ -241,7 +276,8 @@ def main(arguments, work):
         try:
             row = {folder.name: bench.quality(name, folder) for folder in folders}
             row[tables.WORST] = bench.worst_cases(name)
-            rows[name] = row | {tables.COST: bench.cost(name, folders[0])}
+            costs = bench.cost(name, folders[0]) | bench.episode(name, folders[0])
+            rows[name] = row | {tables.COST: costs}
         except RuntimeError as error:
             print(f"{name} could not run: {error}")
     rates = {folder.name: sf.info(inputs(folder)[0]).samplerate for folder in folders}

@@ -1,4 +1,4 @@
-"""The figures of --extend: python -m benchmarks.extension [listeners] [bands] [wide] [real]
+"""Of --extend: python -m benchmarks.extension [listeners] [real] [words] [bands] [wide]
 
 The voices are those of dev/fullband and the clean side of dev/dns2020, which no training has had.
 """
@@ -16,6 +16,7 @@ from scipy.signal import butter, sosfilt, stft
 
 from benchmarks.figures import show
 from benchmarks.listeners import distill_mos
+from benchmarks.recogniser import transcribe, word_errors
 from neuroekf_cli import enhance, evaluate
 from neuroekf_cli.io.audio.reader import read_audio
 from tests.quality.scenes import pairs
@@ -97,6 +98,15 @@ def real():
         )
 
 
+def words():
+    """Against Whisper's own transcripts of the whole band."""
+    whole = voices() + [clean for clean, _ in pairs("vbdemand")[::4]]
+    truth = transcribe(whole)
+    for name in ("G.711 telephone", "GSM", "AMR"):
+        versions = zip(*(both(CHANNELS[name](x)) for x in whole), strict=True)
+        show(f"{name}: word errors in %", [word_errors(truth, transcribe(v))[0] for v in versions])
+
+
 def bands():
     """From 4 to 7.75 kHz. The fixed envelope is the best one for these very voices."""
 
@@ -137,6 +147,6 @@ if __name__ == "__main__":
     if not DEV.is_dir():
         sys.exit(f"These figures need the development recordings in {DEV}.")
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (listeners, real, bands, wide)}
+    parts = {part.__name__: part for part in (listeners, real, words, bands, wide)}
     for name in sys.argv[1:] or parts:
         parts[name]()

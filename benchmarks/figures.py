@@ -5,11 +5,11 @@ Usage: python -m benchmarks.figures [default] [methods] [cancellers] [words]
 `words` runs only when named. It needs `pip install transformers jiwer`, and fetches Whisper.
 """
 
-import re
 import sys
 
 import numpy as np
 
+from benchmarks.recogniser import transcribe, word_errors
 from neuroekf_cli import enhance, identify
 from neuroekf_cli.stages.registry import METHODS
 from tests import speex
@@ -73,33 +73,6 @@ def cancellers():
 
 
 def words():
-    import jiwer
-    import torch
-    from transformers import WhisperForConditionalGeneration, WhisperProcessor
-
-    processor = WhisperProcessor.from_pretrained("openai/whisper-base")
-    precision = torch.bfloat16 if torch.cpu.get_capabilities().get("avx512_bf16") else torch.float32
-    model = WhisperForConditionalGeneration.from_pretrained("openai/whisper-base").to(precision)
-
-    # Whisper's own rule: a transcript that loops or is unlikely is drawn again, at rising heat.
-    decoding = {
-        "language": "en",
-        "max_new_tokens": 100,
-        "temperature": (0.0, 0.2, 0.4, 0.6, 0.8, 1.0),
-        "compression_ratio_threshold": 1.35,
-        "logprob_threshold": -1.0,
-    }
-
-    def transcribe(clips):
-        torch.manual_seed(0)
-        texts = []
-        for at in range(0, len(clips), 6):
-            batch = processor(clips[at : at + 6], sampling_rate=16000, return_tensors="pt")
-            features = batch.input_features.to(precision)
-            tokens = model.generate(features, task="transcribe", **decoding)
-            texts += processor.batch_decode(tokens, skip_special_tokens=True)
-        return [re.sub(r"[^\w ]", "", text.lower()) for text in texts]
-
     ways = {
         "noisy": lambda x: x,
         "default": denoiser(),
@@ -111,7 +84,7 @@ def words():
         print(f"{name}: {sum(len(text.split()) for text in truth)} words")
         for label, process in ways.items():
             heard = transcribe([process(noisy) for _, noisy in pairs(name)])
-            show(f"{name}: word error rate in %, {label}", 100 * jiwer.wer(truth, heard))
+            show(f"{name}: word error rate in %, {label}", word_errors(truth, heard)[0])
 
 
 if __name__ == "__main__":

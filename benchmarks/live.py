@@ -1,7 +1,9 @@
-"""The figures of live-ekf: python -m benchmarks.live [frames] [lasting] [start] [filter]"""
+"""Of live-ekf: python -m benchmarks.live [frames] [streams] [lasting] [start] [filter]"""
 
+import mmap
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -28,6 +30,21 @@ def frames():
     noisy = np.tile(sample("noisy", 48000), 11)[: 4000 * FRAME]
     costs = frame_times(Stream(48000, **LIVE), noisy)
     show("CPU ms for 16 ms: median, 999 in 1,000", np.percentile(costs, [50, 99.9]))
+
+
+def streams(count=50):
+    def megabytes():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE / 1e6
+
+    def started():
+        stream = Stream(48000, echo=True, level=True)
+        for block in np.split(sample("noisy", 48000)[:144000], 150):
+            stream.process(block, reference=block[::-1])
+        return stream
+
+    running, before = [started()], megabytes()
+    running += [started() for _ in range(count - 1)]
+    show("MB for each further stream, with echo and level", (megabytes() - before) / (count - 1))
 
 
 def lasting(minutes=60):
@@ -63,6 +80,6 @@ def filter():
 if __name__ == "__main__":
     if not DEV.is_dir():
         sys.exit(f"These figures need the development recordings in {DEV}.")
-    parts = {part.__name__: part for part in (frames, lasting, start, filter)}
+    parts = {part.__name__: part for part in (frames, streams, lasting, start, filter)}
     for name in sys.argv[1:] or parts:
         parts[name]()

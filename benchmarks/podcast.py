@@ -7,12 +7,10 @@ from pathlib import Path
 
 import soundfile as sf
 
-from benchmarks.denoisers import SCRIPT, install
 from neuroekf_cli import enhance_file
-from tests.measure import measure
 from tests.quality.conversations import CASTS, RATE, conversation, spread
 from tests.quality.damage import add_clicks
-from tests.support import NEUROEKF, ROOT, ebur128, white
+from tests.support import ROOT, ebur128, white
 
 
 def evenness(folder):
@@ -26,23 +24,6 @@ def evenness(folder):
         print(f"{host}, {guest}, {turn}:", *(f"{figure:.1f}" for figure in figures), flush=True)
 
 
-def cost(folder, environment, minutes):
-    """CPU time with the start included. The peer gets only the first length."""
-    raw, samples = folder / "long.wav", conversation(0, 60).samples
-    (folder / "out").mkdir()
-    for length in minutes:
-        with sf.SoundFile(raw, "w", RATE, 1) as file:
-            for _ in range(length):
-                file.write(samples)
-        commands = {"podcast": [*NEUROEKF, "enhance", raw, "--preset=podcast", "--overwrite"]}
-        if length == minutes[0]:
-            peer = [install(environment), SCRIPT, "deepfilternet3", folder / "out", raw]
-            commands["DeepFilterNet3"] = peer
-        for name, command in commands.items():
-            _, cpu, megabytes = measure(command)
-            print(f"{name}, {length} min: {cpu / 60 / length:.3f} CPU s per s, {megabytes:.0f} MB")
-
-
 def picture(folder):
     talk = conversation(0, 15).samples
     clicked = talk + 0.3 * (add_clicks(talk, RATE, ["burst"]) - talk)
@@ -54,14 +35,10 @@ def picture(folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["evenness", "cost", "picture"])
-    parser.add_argument("--environment", type=Path, default=ROOT / ".venv-peers")
-    parser.add_argument("--minutes", type=int, nargs="+", default=[2, 60])
+    parser.add_argument("parts", nargs="*", default=["evenness", "picture"])
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         if "evenness" in given.parts:
             evenness(Path(name))
-        if "cost" in given.parts:
-            cost(Path(name), given.environment, given.minutes)
         if "picture" in given.parts:
             picture(Path(name))

@@ -34,6 +34,7 @@ SCORES = {  # The heading, and the digits.
 }
 COSTS = {
     "cpu": ("CPU s for a minute", 2),
+    "episode": ("CPU s for an hour's episode", 0),
     "growth": ("Growth", 1),
     "cold": ("CPU s for a 10 s file", 1),
     "memory": ("Memory, MB", 0),
@@ -41,16 +42,16 @@ COSTS = {
 WORST_CASES = {
     "staying": ("Backgrounds that stay, of 44", 0),
     "going": ("Human sounds that go, of 25", 0),
+    "words": ("Words that go, %", 1),
     "snr": ("SNR under the backgrounds", 1),
 }
 HEADLINE = {
     (WORST, "staying"): WORST_CASES["staying"][0],
     (WORST, "going"): WORST_CASES["going"][0],
+    (WORST, "words"): WORST_CASES["words"][0],
     ("real48", "distill"): "Distill-MOS: real recordings",
-    ("scenes", "distill"): "Distill-MOS: crowded scenes",
-    ("vbdemand48", "pesq"): "PESQ: 48 kHz",
-    ("vbdemand", "pesq"): "PESQ: 16 kHz",
-    (COST, "cpu"): "CPU s for a minute",
+    ("vbdemand48", "distill"): "Distill-MOS: studio voices",
+    (COST, "episode"): COSTS["episode"][0],
 }
 
 

@@ -48,7 +48,9 @@ def white(like, scale, seed=0):
 
 
 def decibels(signal, reference):
-    return 10 * np.log10(np.sum(np.square(signal)) / (np.sum(np.square(reference)) + 1e-300))
+    return 10 * np.log10(
+        (np.sum(np.square(signal)) + 1e-320) / (np.sum(np.square(reference)) + 1e-300)
+    )
 
 
 def snr_gain(clean, noisy, enhanced):

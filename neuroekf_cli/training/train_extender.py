@@ -24,8 +24,8 @@ def rendered(folder: Path, cache: Path, count: int) -> pairs.Pairs:
 @click.argument("folder", type=Path)
 @click.argument("out", type=Path)
 @click.option("--cache", type=Path, default="cache", help="Where the decoded audio is kept.")
-@click.option("--steps", default=10000)
-@click.option("--pairs", "count", default=8000, help="Clips of 4 s, at 250 kB of memory each.")
+@click.option("--steps", default=8000)
+@click.option("--pairs", "count", default=7000, help="Clips of 4 s, at 250 kB of memory each.")
 def main(folder: Path, out: Path, cache: Path, steps: int, count: int) -> None:
     training = rendered(folder / "training", cache, count)
     validation = rendered(folder / "validation", cache, 150)

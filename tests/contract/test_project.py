@@ -199,7 +199,7 @@ def test_an_installed_copy_runs_outside_the_checkout(origin, cli, tmp_path):
     if origin == "wheel":
         subprocess.run([*pip, "wheel", *offline, "--wheel-dir", "dist", ROOT], check=True)
         source = next(tmp_path.glob("dist/*.whl"))
-        assert source.stat().st_size < 5e6
+        assert source.stat().st_size < 5e6 + 1.5e6  # The extender may add so much.
     subprocess.run([*pip, "install", *offline, "--target", "site", source], check=True)
     environment = os.environ | {
         "PYTHONPATH": str(tmp_path / "site"),

@@ -5,12 +5,14 @@ import pytest
 import soundfile as sf
 import soxr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import stft
 
 from neuroekf_cli import NeuroEKFError, Stream, enhance
 from neuroekf_cli.stages.repair.extend import bass
 from tests.quality.damage import filtered, telephoned
 from tests.quality.programmes import at, silence, tune
-from tests.support import decibels, sample, white
+from tests.quality.scenes import pairs
+from tests.support import DEV, decibels, needs_shared, sample, white
 
 RATE = 16000
 WORDS = sample("clean")[6400:-6400]
@@ -22,17 +24,42 @@ def band(samples, low, high, rate=RATE):
     return np.fft.irfft(np.fft.rfft(samples) * ((hertz >= low) & (hertz < high)), len(samples))
 
 
+def treble_errors(versions):
+    """In dB, for each frame of the vowels and of the sibilants of (true, made) pairs."""
+
+    def levels(samples):
+        power = np.abs(stft(samples, nperseg=512)[2]) ** 2 + 1e-14
+        return 10 * np.log10([power[10:109].mean(0), power[128:248].mean(0)])
+
+    vowels, sibilants = [], []
+    for true, made in versions:
+        core, treble = levels(true)
+        errors = levels(made)[1] - treble
+        vowels += list(errors[(core > core.max() - 20) & (core > treble + 10)])
+        sibilants += list(errors[(treble > core + 3) & (treble > treble.max() - 20)])
+    return np.array(vowels), np.array(sibilants)
+
+
 @pytest.mark.parametrize("rate", [16000, 44100])
 def test_a_telephone_voice_gets_its_band_back_and_keeps_what_it_had(rate):
     whole = sample("clean", rate)
     narrow = telephoned(whole, rate)
     extended = enhance(narrow, rate, **ALONE)
-    for missing in ((60, 260), (4200, 7500)):
-        assert decibels(
-            band(extended, *missing, rate), band(whole, *missing, rate)
-        ) == pytest.approx(0, abs=6)
+    bass_db = decibels(*(band(x, 60, 260, rate) for x in (extended, whole)))
+    assert bass_db == pytest.approx(0, abs=6)
+    vowels_db, _ = treble_errors([(soxr.resample(x, rate, RATE) for x in (whole, extended))])
+    assert vowels_db.mean() == pytest.approx(0, abs=3)
     assert decibels(band(extended - narrow, 450, 3100, rate), narrow) < -45
     assert decibels(band(extended, 8100, rate, rate), narrow) < -60
+
+
+@needs_shared
+def test_over_many_voices_the_treble_has_its_true_level():
+    voices = [sf.read(path, always_2d=True) for path in (DEV / "fullband").iterdir()]
+    voices = [soxr.resample(samples[:, 0], rate, RATE) for samples, rate in voices]
+    voices += [clean[: 8 * RATE] for clean, _ in pairs("dns2020")[::3]]
+    for errors in treble_errors((x, enhance(telephoned(x, RATE), RATE, **ALONE)) for x in voices):
+        assert errors.mean() == pytest.approx(0, abs=3)
 
 
 def test_the_guest_is_extended_and_no_sample_of_the_host_or_the_music_changes(cli):

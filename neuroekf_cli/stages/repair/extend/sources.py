@@ -25,7 +25,7 @@ _POOL = (SPREAD / SPREAD.sum(1, keepdims=True)).T
 _FINE = slice(1, TREBLE.start)
 FEATURES = bass.PITCHES + 1 + (_FINE.stop - _FINE.start) + TREBLE_BANDS
 
-_CORE = slice(13, 80)  # 400 to 2,500 Hz, which every channel passes.
+CORE = slice(13, 80)  # 400 to 2,500 Hz, which every channel passes.
 _LEVEL_FRAMES, _NOISE_FRAMES = 125, 1000
 _FAINTEST = 1e-7  # Of the level.
 
@@ -65,7 +65,7 @@ def material(samples: np.ndarray, low: np.ndarray, first_frame: int = 0) -> Mate
     """
     spectra = spectra_of(samples)
     power = _power(spectra)
-    core = power[:, _CORE].mean(1)
+    core = power[:, CORE].mean(1)
     level = (moving_average(core, _LEVEL_FRAMES) + 1e-12).astype(np.float32)
     bands = np.column_stack([core, power[:, _FINE], power[:, TREBLE] @ _POOL]) / level[:, None]
     features = np.hstack([4 * bass.salience(low), np.log(bands + np.float32(_FAINTEST)) / 4 + 1])

@@ -19,6 +19,7 @@ from neuroekf_cli.stages.repair.extend import bass
 from neuroekf_cli.stages.repair.extend.band import narrow_passages
 from neuroekf_cli.stages.repair.extend.sources import (
     BINS,
+    CORE,
     HOP,
     HZ,
     RATE,
@@ -32,6 +33,8 @@ from neuroekf_cli.stages.repair.extend.sources import (
 _CHUNK, _CONTEXT = 400, 56  # Frames: 6.4 s, and 0.9 s on each side.
 _AROUND_SPEECH, _FADE = 10, 5  # A channel leaves so little of an "s" that the scene may miss it.
 _BASS_BINS = 24
+_SMOOTHER = 0.3 ** np.abs(np.arange(-3, 4))
+_SIBILANT_HZ, _SIBILANCE_DB, _LIFT_DB = 4000, (-15, -3), (2.0, 7.0)
 _HIGHEST_SHARE = 0.48  # Of the output's rate. Its resampler passes nothing above.
 
 
@@ -40,11 +43,28 @@ def _graph() -> Graph:
     return Graph("extender", shipped_model("extender.npz"))
 
 
+def _smoothed(gains: np.ndarray) -> np.ndarray:
+    """Over time, by the weights on which a Kalman smoother settles for a random walk."""
+    reach = len(_SMOOTHER) // 2
+    padded = np.pad(gains, ((reach, reach), (0, 0)), "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, len(_SMOOTHER), 0)
+    return windows @ np.float32(_SMOOTHER / _SMOOTHER.sum())
+
+
+def _unbiased(made: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """The network cannot know how loud an "s" was, and hedges. This gives it the usual level."""
+    high = np.mean(np.abs(made[:, HZ[TREBLE] > _SIBILANT_HZ]) ** 2, 1)
+    core = np.mean(np.abs(spectra[:, CORE]) ** 2, 1)
+    sibilance = 10 * np.log10((high + 1e-20) / (core + 1e-20))
+    return made * 10 ** (np.interp(sibilance, _SIBILANCE_DB, _LIFT_DB)[:, None] / 20)
+
+
 def _treble_change(found: Material, gains: np.ndarray, frames: slice, edge: float) -> np.ndarray:
     """For these frames' bins in `TREBLE`."""
-    spread = np.exp(gains[frames]).reshape(-1, len(SPREAD)) @ SPREAD
+    spread = np.exp(_smoothed(gains)[frames]).reshape(-1, len(SPREAD)) @ SPREAD
     made = (spread.reshape(found.treble[frames].shape) * found.treble[frames]).sum(1)
-    return (made * found.level[frames, None] - found.spectra[frames, TREBLE]) * (HZ[TREBLE] >= edge)
+    made = _unbiased(made * found.level[frames, None], found.spectra[frames])
+    return (made - found.spectra[frames, TREBLE]) * (HZ[TREBLE] >= edge)
 
 
 class Extend(Stage):

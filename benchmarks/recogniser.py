@@ -1,0 +1,46 @@
+"""Whisper base as a judge. It needs `pip install transformers jiwer`, and fetches the model."""
+
+import re
+from functools import cache
+
+RATE, MODEL = 16000, "openai/whisper-base"
+# Whisper's own rule: a transcript that loops or is unlikely is drawn again, at rising heat.
+DECODING = {
+    "task": "transcribe",
+    "language": "en",
+    "max_new_tokens": 170,
+    "temperature": (0.0, 0.2, 0.4, 0.6, 0.8, 1.0),
+    "compression_ratio_threshold": 1.35,
+    "logprob_threshold": -1.0,
+}
+
+
+@cache
+def _whisper():
+    import torch
+    from transformers import WhisperForConditionalGeneration, WhisperProcessor
+
+    precision = torch.bfloat16 if torch.cpu.get_capabilities().get("avx512_bf16") else torch.float32
+    model = WhisperForConditionalGeneration.from_pretrained(MODEL).to(precision)
+    return WhisperProcessor.from_pretrained(MODEL), model
+
+
+def transcribe(clips):
+    """Each has at most 30 s."""
+    import torch
+
+    (processor, model), texts = _whisper(), []
+    torch.manual_seed(0)
+    for at in range(0, len(clips), 6):
+        batch = processor(clips[at : at + 6], sampling_rate=RATE, return_tensors="pt")
+        tokens = model.generate(batch.input_features.to(model.dtype), **DECODING)
+        texts += processor.batch_decode(tokens, skip_special_tokens=True)
+    return [re.sub(r"[^\w ]", "", text.lower()) for text in texts]
+
+
+def word_errors(truth, heard):
+    """In percent of the words in `truth`: all errors, and the words that are missing."""
+    import jiwer
+
+    found = jiwer.process_words(truth, heard)
+    return 100 * found.wer, 100 * found.deletions / sum(map(len, found.references))
