@@ -3,22 +3,21 @@
 The voices are those of dev/fullband and the clean side of dev/dns2020, which no training has had.
 """
 
-import io
 import subprocess
 import sys
 import warnings
 from functools import cache
 
 import numpy as np
-import soundfile as sf
 import soxr
-from scipy.signal import butter, sosfilt, stft
+from scipy.signal import stft
 
 from benchmarks.figures import show
 from benchmarks.listeners import distill_mos
 from benchmarks.recogniser import transcribe, word_errors
 from neuroekf_cli import enhance, evaluate
 from neuroekf_cli.io.audio.reader import read_audio
+from tests.quality.damage import over_a_line
 from tests.quality.scenes import pairs
 from tests.support import DEV
 
@@ -37,17 +36,6 @@ def voices():
     return [0.5 * x[: SECONDS * RATE] / np.abs(x).max() for x in found]
 
 
-def line(samples, subtype):
-    sf.write(
-        stored := io.BytesIO(), soxr.resample(samples, RATE, 8000), 8000, subtype, format="WAV"
-    )
-    return soxr.resample(sf.read(io.BytesIO(stored.getvalue()))[0], 8000, RATE)[: len(samples)]
-
-
-def banded(samples):
-    return sosfilt(butter(6, [300, 3400], "band", fs=RATE, output="sos"), samples)
-
-
 def amr(samples):
     """At 12.2 kb/s, by SoX."""
     raw = ["-t", "f32", "-r", str(RATE), "-c", "1", "-"]
@@ -61,9 +49,9 @@ def amr(samples):
 
 
 CHANNELS = {
-    "G.711 telephone": lambda x: line(banded(x), "ULAW"),
-    "8 kHz": lambda x: line(x, "PCM_16"),
-    "GSM": lambda x: line(banded(x), "GSM610"),
+    "G.711 telephone": lambda x: over_a_line(x, RATE),
+    "8 kHz": lambda x: over_a_line(x, RATE, "PCM_16", band=None),
+    "GSM": lambda x: over_a_line(x, RATE, "GSM610"),
     "AMR": amr,
 }
 

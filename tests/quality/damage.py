@@ -146,6 +146,13 @@ COPIES = {
 }
 
 
+def over_a_line(x, rate, subtype="ULAW", band=(300, 3400)):
+    """Through a filter, and one of libsndfile's encodings at 8 kHz. The default is G.711."""
+    passed = sosfilt(butter(6, band, "band", fs=rate, output="sos"), x) if band else x
+    sf.write(stored := io.BytesIO(), soxr.resample(passed, rate, 8000), 8000, subtype, format="WAV")
+    return soxr.resample(sf.read(io.BytesIO(stored.getvalue()))[0], 8000, rate)[: len(x)]
+
+
 def telephoned(x, rate):
     """From 300 to 3,400 Hz, with no delay."""
     hertz = np.fft.rfftfreq(len(x), 1 / rate)

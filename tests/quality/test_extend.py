@@ -9,7 +9,7 @@ from scipy.signal import stft
 
 from neuroekf_cli import NeuroEKFError, Stream, enhance
 from neuroekf_cli.stages.repair.extend import bass
-from tests.quality.damage import filtered, telephoned
+from tests.quality.damage import filtered, over_a_line, telephoned
 from tests.quality.programmes import at, silence, tune
 from tests.quality.scenes import pairs
 from tests.support import DEV, decibels, needs_shared, sample, white
@@ -54,11 +54,12 @@ def test_a_telephone_voice_gets_its_band_back_and_keeps_what_it_had(rate):
 
 
 @needs_shared
-def test_over_many_voices_the_treble_has_its_true_level():
+def test_over_many_voices_on_g711_the_treble_has_its_true_level():
     voices = [sf.read(path, always_2d=True) for path in (DEV / "fullband").iterdir()]
     voices = [soxr.resample(samples[:, 0], rate, RATE) for samples, rate in voices]
     voices += [clean[: 8 * RATE] for clean, _ in pairs("dns2020")[::3]]
-    for errors in treble_errors((x, enhance(telephoned(x, RATE), RATE, **ALONE)) for x in voices):
+    voices = [0.5 * x[: len(x) // 2 * 2] / np.abs(x).max() for x in voices]
+    for errors in treble_errors((x, enhance(over_a_line(x, RATE), RATE, **ALONE)) for x in voices):
         assert errors.mean() == pytest.approx(0, abs=3)
 
 

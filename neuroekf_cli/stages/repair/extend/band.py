@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuroekf_cli.dsp.runs import runs, widened
+from neuroekf_cli.dsp.runs import closed, holding, runs, widened
 from neuroekf_cli.dsp.smoothing import moving_average
 from neuroekf_cli.stages.repair.extend.sources import BASS, BASS_BINS, HZ, TREBLE_HZ
 
@@ -15,7 +15,8 @@ _TELLING = (TREBLE_HZ > 5800) & (TREBLE_HZ < 7200)  # A voice that has these ban
 _SMOOTHING = 9
 # A whole voice must never be touched, so a passage needs so many frames of speech that are sure.
 _LIKELY, _SURE, _FEWEST_SURE = 0.6, 0.97, 30
-_WIDE, _CLEARANCE = 0.4, 8  # The faint end of a whole voice may pass for a narrow one.
+# The faint end of a whole voice may pass for narrow, and a narrow "s" for whole.
+_WIDE, _FEWEST_WIDE, _CLEARANCE, _LONGEST_DOUBT = 0.4, 12, 8, 12
 
 
 class Passage(NamedTuple):
@@ -29,8 +30,9 @@ def narrow_passages(logits: np.ndarray, speech: np.ndarray) -> Iterator[Passage]
     chances = 0.5 + 0.5 * np.tanh(logits / 2)
     bass, treble = chances[:, :BASS_BINS], chances[:, BASS_BINS:]
     narrow = moving_average(treble[:, _TELLING].mean(1), _SMOOTHING)
-    near_wide = widened(speech & (narrow < _WIDE), _CLEARANCE)
-    for start, end in zip(*runs((narrow > _LIKELY) & ~near_wide), strict=True):
+    wide = holding(narrow < _WIDE, speech, _FEWEST_WIDE)
+    likely = closed(narrow > _LIKELY, _LONGEST_DOUBT) & ~widened(wide, _CLEARANCE)
+    for start, end in zip(*runs(likely), strict=True):
         sure = start + np.flatnonzero(speech[start:end] & (narrow[start:end] > _SURE))
         if len(sure) >= _FEWEST_SURE:
             low = HZ[BASS][bass[sure].mean(0) > 0.5].max(initial=0)
