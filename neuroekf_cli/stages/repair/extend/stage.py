@@ -61,7 +61,7 @@ def _unbiased(made: np.ndarray, spectra: np.ndarray) -> np.ndarray:
 
 def _treble_change(found: Material, gains: np.ndarray, frames: slice, edge: float) -> np.ndarray:
     """For these frames' bins in `TREBLE`."""
-    spread = np.exp(_smoothed(gains)[frames]).reshape(-1, len(SPREAD)) @ SPREAD
+    spread = _smoothed(np.exp(gains))[frames].reshape(-1, len(SPREAD)) @ SPREAD
     made = (spread.reshape(found.treble[frames].shape) * found.treble[frames]).sum(1)
     made = _unbiased(made * found.level[frames, None], found.spectra[frames])
     return (made - found.spectra[frames, TREBLE]) * (HZ[TREBLE] >= edge)
