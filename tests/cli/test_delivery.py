@@ -5,9 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
+from numpy.testing import assert_allclose
 
+from neuroekf_cli import enhance
+from neuroekf_cli.enhancing.outputs import Output
 from neuroekf_cli.io.audio.reader import read_audio
 from tests.media import PICTURE, decoded, ffmpeg
+from tests.quality.damage import add_clicks
 from tests.support import decibels, ebur128, needs_ffmpeg, sample, white
 
 CLEAN, SECOND = sample("clean"), np.zeros(16000)
@@ -23,6 +27,37 @@ def test_loudness_and_peak_hold_in_a_lossy_file(cli, kind):
     assert [report["lufs_after"], report["true_peak_after"]] == pytest.approx(
         [loudness, peak], abs=0.2
     )
+
+
+@needs_ffmpeg
+def test_a_long_lossy_episode_is_encoded_once_and_keeps_its_loudness(cli, monkeypatch):
+    def counted(output, blocks):
+        encodings.append(output)
+        return deliver(output, blocks)
+
+    deliver, encodings = Output.deliver, []
+    monkeypatch.setattr(Output, "deliver", counted)
+    sf.write("long.wav", np.tile(sample("clean", 44100), 7), 44100)
+    cli("enhance long.wav -o out.mp3 --max-reduction 0 --loudness -16")
+    loudness, peak = ebur128("out.mp3")
+    assert len(encodings) == 1 and loudness == pytest.approx(-16, abs=0.3) and peak <= -1
+
+
+def test_more_threads_give_the_same_samples(cli):
+    noisy = np.tile(sample("noisy"), 3)
+    sf.write("stereo.wav", np.c_[noisy, 0.5 * np.roll(noisy, 9)], 16000)
+    for jobs in (1, 3):
+        cli(f"enhance stereo.wav -o {jobs}.wav --preset podcast --subtype FLOAT --jobs {jobs}")
+    assert_allclose(sf.read("3.wav")[0], sf.read("1.wav")[0], atol=1e-6)
+
+
+def test_channels_that_are_equal_only_at_first_are_each_mended():
+    talk = np.tile(CLEAN, 4)
+    late = np.r_[talk[: 3 * len(CLEAN)], add_clicks(CLEAN, 16000, ["burst"])]
+    options = {"declick": True, "max_reduction": 0}
+    both = enhance(np.c_[talk, late], 16000, **options)
+    assert_allclose(both[:, 0], talk, atol=1e-6)
+    assert decibels(both[:, 1] - talk, late - talk) < -10
 
 
 @needs_ffmpeg

@@ -216,6 +216,34 @@ def corpus(tmp_path):
     return Corpus(clips("clean", "speech"), clips("noisy", "noise"), [], [])
 
 
+@needs("torch")
+def test_the_extender_learns_and_its_weights_run(corpus):
+    from neuroekf_cli.networks.graph import Graph
+    from neuroekf_cli.stages.repair.extend.sources import FEATURES
+    from neuroekf_cli.training.extension import pairs, trainer
+    from neuroekf_cli.training.extension.network import Extender
+
+    some, reports = pairs.rendered(corpus, 6, seed=0), []
+    model = trainer.train(Extender(), some, some, 8, reports.append)
+    first, last = (sum(report.values()) - report["step"] for report in (reports[0], reports[-1]))
+    assert last < first
+    outputs = Graph("extender", model).runner()(np.zeros((10, FEATURES), np.float32))
+    assert all(len(output) == 10 and np.isfinite(output).all() for output in outputs)
+
+
+@needs("torch")
+def test_a_mean_of_two_models(cli):
+    from neuroekf_cli.training import average
+
+    header = model_file.load(FIRST_GUIDE).header
+    model_file.ModelFile(header, {"old": np.float16([0, 4])}).save(Path("a.npz"))
+    model_file.ModelFile(header, {"old": np.float16([4, 0]), "new": np.float16([2])}).save(
+        Path("b.npz")
+    )
+    average.main(["a.npz", "b.npz", "0.75", "mean.npz"], standalone_mode=False)
+    assert {name: list(w) for name, w in weights("mean.npz").items()} == {"old": [3, 1], "new": [2]}
+
+
 def test_two_runs_can_fill_one_cache_at_once(tmp_path, monkeypatch):
     def cached():
         return cache_clip(SAMPLES / "noisy.wav", tmp_path, sf.read, "noise")
