@@ -17,6 +17,7 @@ def _network():
     import distillmos
     import torch
 
+    del sys.modules["torchaudio"]
     torch.set_num_threads(1)
     return distillmos.ConvTransformerSQAModel().eval().requires_grad_(False)
 

@@ -22,7 +22,7 @@ from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.registry import FINISHING, STEPS
 from tests.quality.generator import drawn
 
-ONCE_FAILED = (166, 337, 397)
+ONCE_FAILED = (80, 166, 208, 337, 397, 527, 542, 683)
 if "SEEDS" in os.environ:
     SEEDS = range(*map(int, os.environ["SEEDS"].split("-")))
 else:
@@ -123,7 +123,7 @@ def may_go(run, turn):
     if run.options.splits and not turn.words:
         return True  # A clip holds words.
     loudest = max(earlier.power for earlier in run.case.turns if earlier.start <= turn.start)
-    is_live = run.options.method == "live-ekf"
+    is_live = run.options.method.name == "live-ekf"
     return is_live and run.options.isolate and db(turn.power) < db(loudest) - 8
 
 
@@ -135,7 +135,7 @@ def check_turns(run):
         if may_go(run, turn):
             continue
         cut = turn.end - turn.start - np.ptp(run.time_map.to_output(np.array(turn[1:3])))
-        assert cut < (0.6 if run.options.splits else 0.1), turn  # A clip may end in its own pause.
+        assert cut < (1 if run.options.splits else 0.1), turn  # A sentence pauses for up to 1 s.
         if run.options.levels:
             assert level > max(levels) - 20, turn
         elif run.relevelled:

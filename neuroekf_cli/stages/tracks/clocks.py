@@ -23,6 +23,7 @@ _HOPS = RATE / HOP  # In a second.
 _STRETCH, _STRETCHES, _PROPOSALS = 30, 12, 3  # Seconds of onsets, and how many are tried.
 _REACH = 0.25  # Seconds around a proposed lag.
 _EDGE = RATE // 10
+_MAINS_PERIOD = RATE // 10  # Whole cycles of both 50 and 60 Hz.
 _FADE_IN = np.hanning(2 * _EDGE)[:_EDGE]
 _PROBES, _MOST_SECONDS = 16, 120
 _TIGHT, _WANDER = 0.2e-3, 1e-6  # Seconds on one line scatter so much, and more in a long take.
@@ -91,14 +92,21 @@ def _lively(a: Sketch, b: Sketch, lag: float, count: int, low: float, high: floa
     return seconds[[part[events[part].argmax()] for part in parts]]
 
 
+def _without_hum(sketch: Sketch, start: int, size: int) -> np.ndarray:
+    """Two tracks that hold the same hum would match at any number of its cycles."""
+    periods = -(-size // _MAINS_PERIOD)
+    rows = sketch.read(start, periods * _MAINS_PERIOD).reshape(periods, _MAINS_PERIOD)
+    return (rows - rows.mean(0)).ravel()[:size]
+
+
 def _lags(a: Sketch, b: Sketch, time: float, lag: float, seconds: np.ndarray) -> np.ndarray:
     """(times, lags) of the seconds that show one."""
     found, taper = [], np.hanning(RATE) ** 0.25
     for second in seconds:
         reach = round((_REACH + _MOST_DRIFT * abs(second - time)) * RATE)
-        ours = np.pad(a.read(second * RATE, RATE) * taper, reach)
-        theirs = b.read(second * RATE + round(lag * RATE) - reach, len(ours))
-        # Where both hold only hum, the excerpts' edges would match if both were sharp.
+        ours = np.pad(_without_hum(a, second * RATE, RATE) * taper, reach)
+        theirs = _without_hum(b, second * RATE + round(lag * RATE) - reach, len(ours))
+        # Where both hold only a tone, the excerpts' edges would match if both were sharp.
         theirs[:_EDGE] *= _FADE_IN
         theirs[-_EDGE:] *= _FADE_IN[::-1]
         if (more := find_delay(ours, theirs, reach)) is not None:

@@ -21,7 +21,9 @@ _SMOOTHING, _STEP, _MOST_STEPS = 13, 4, 40_000  # Hops.
 _LOUD_DB, _EXTREME = 15.0, 3  # Under a track's loud level; percent.
 _SILENT = 1e-8  # Of a track's highest power: what a gate or a fade leaves.
 _TWO_TALKERS_DB = 13.0  # One voice varies by less between two microphones.
-_FARTHER_DB, _QUIET_DB, _ONSET_WEIGHT, _LEVEL_WEIGHT = 12.0, 30.0, 4.0, 0.3
+_FARTHER_DB, _QUIET_DB, _ONSET_WEIGHT = 12.0, 30.0, 4.0
+# By how much one microphone is louder, and what that counts for. Gains are seldom so far apart.
+_LOUDER_DB, _LOUDER_COUNTS_DB = (-30, -12, 12, 30), (-24, -3, 3, 24)
 _FIRST_DB = 4.0  # What it counts to hear a sound first. A device's delay can feign that.
 _SHARED_DB = 10.0  # A second microphone on a talker tells the others apart by so much more.
 _OWNS_DB, _LEAST_STEPS = 3.0, 8
@@ -71,12 +73,12 @@ def _second(sketch: Sketch, middle: float) -> np.ndarray:
 
 def _closeness(curves: np.ndarray, told: np.ndarray) -> float:
     """In dB. Of two microphones on one voice, the nearer has it further above the noise, and with
-    onsets that the room has blunted less. It is also the louder, unless the gains are far apart.
+    onsets that the room has blunted less.
     """
     levels, onsets = curves
     above = min(levels[told].mean() - np.nanpercentile(levels, 5), _QUIET_DB)
     sharpness = 10 * np.log10(onsets[told].mean() + 1e-9)
-    return float(above + _ONSET_WEIGHT * sharpness + _LEVEL_WEIGHT * levels[told].mean())
+    return float(above + _ONSET_WEIGHT * sharpness)
 
 
 def _with_seconds(seating: Seating, middles: np.ndarray, ranges: np.ndarray) -> Seating:
@@ -125,6 +127,7 @@ def find_seating(
                 ours, theirs = (_second(sketches[k], clocks[k].at(time)) for k in (i, j))
                 first = np.sign(find_delay(ours, theirs, RATE // 10) or 0)
                 lead = _closeness(curves[i], told) - _closeness(curves[j], told)
+                lead += float(np.interp(middles[i, j], _LOUDER_DB, _LOUDER_COUNTS_DB))
                 farther[j if lead + _FIRST_DB * first >= 0 else i] = True
     laplacian = np.diag(hears.sum(1)) - hears  # Least squares on the differences.
     gains = np.linalg.lstsq(laplacian, middles.sum(1), rcond=None)[0] + _FARTHER_DB * farther

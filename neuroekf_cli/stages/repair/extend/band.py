@@ -14,7 +14,7 @@ from neuroekf_cli.stages.repair.extend.sources import BASS, BASS_BINS, HZ, TREBL
 _TELLING = (TREBLE_HZ > 5800) & (TREBLE_HZ < 7200)  # A voice that has these bands is wide.
 _SMOOTHING = 9
 # A whole voice must never be touched, so a passage needs so many frames of speech that are sure.
-_LIKELY, _SURE, _FEWEST_SURE = 0.6, 0.97, 30
+_LIKELY, _SURE, _FEWEST_SURE = 0.6, 0.97, 50
 # The faint end of a whole voice may pass for narrow, and a narrow "s" for whole.
 _WIDE, _FEWEST_WIDE, _CLEARANCE, _LONGEST_DOUBT = 0.4, 12, 8, 12
 
