@@ -25,7 +25,7 @@ WORDS = sample("clean")[6400:48000]
 def numbered_video(name, times, base, sound, codec="libx264"):
     """Each frame shows its number, in stripes. `times` are in ticks of `base`."""
     with av.open("picture.nut", "w") as file:
-        stream = file.add_stream("ffv1", time_base=base)
+        stream = file.add_stream("ffv1", 1 / (base * int(min(np.diff(times)))), time_base=base)
         stream.width, stream.height, stream.pix_fmt = 8 * BITS, 16, "yuv420p"
         for number, time in enumerate(times):
             stripes = np.uint8(255 * (number >> np.arange(BITS) & 1)).repeat(8)
