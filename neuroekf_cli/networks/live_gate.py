@@ -18,9 +18,10 @@ _WORDS, _SURE_WORDS, _PERSON, _PERSON_NEAR_WORDS, _NEAR = 0.82, 0.95, 0.98, 0.8,
 _SHORTEST_HOLD, _LONGEST_HOLD = 8, 50  # It stays open for as long as someone was heard.
 _WAIT = 8  # A frame is background once nobody has been found for so long after it.
 _FORGETTING = 0.9985  # Of the background's peaks.
+_FAINT, _ENDED = 1e-3, 200  # A background that stays so far under its peaks so long is forgotten.
 _OVER_THE_PEAKS, _NEW_SHARE = 8.0, 0.7  # A frame with so much power so far above them is new.
 _LEAST = float(LEAST_GAIN)
-_HOLD, _SHUT_FOR, _SINCE_WORDS, _FRAME = range(4)
+_HOLD, _SHUT_FOR, _SINCE_WORDS, _FAINT_FOR, _FRAME = range(5)
 
 
 @kernel
@@ -54,11 +55,14 @@ def _run(
             new += max(kept[band] - _OVER_THE_PEAKS * peaks[band], 0.0)
         if not counts[_HOLD] and new < _NEW_SHARE * whole:
             gains[t] = _LEAST
+        counts[_FAINT_FOR] = counts[_FAINT_FOR] + 1 if whole < _FAINT * peaks.sum() else 0
+        if counts[_FAINT_FOR] > _ENDED:
+            peaks[:] = 0
 
 
 class LiveGate:
     def __init__(self) -> None:
-        self._counts = np.array([0, 0, _NEAR, 0], np.int64)
+        self._counts = np.array([0, 0, _NEAR, 0, 0], np.int64)
         self._recent, self._peaks = np.zeros((_WAIT, len(_EDGES) - 1)), np.zeros(len(_EDGES) - 1)
 
     def __call__(self, spectra: np.ndarray, logits: np.ndarray, gains: np.ndarray) -> None:

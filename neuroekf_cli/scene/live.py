@@ -20,6 +20,7 @@ _UNHEARD_SECONDS = 2
 _DOUBT = 0.75  # A logit. Most of what it was trained on held words, and most of a call does not.
 _NOBODY = -9.0  # The logits before the first step, and in digital silence.
 _MEMORY = 300  # Steps, or 19 s, for the level that the others are relative to.
+_MUTED, _LONG_MUTE = 1e-12, 45  # Of that level, and the steps after which it starts afresh.
 
 
 class LiveFeatures:
@@ -31,6 +32,7 @@ class LiveFeatures:
 
     def __init__(self) -> None:
         self._features, self._usual, self._steps = bands.Features(), 0.0, 0
+        self._muted_for = 0
         self._previous = np.zeros((FRAMES_PER_STEP * PLANES, BANDS), np.float32)
 
     def __call__(self, powers: np.ndarray) -> np.ndarray:
@@ -38,7 +40,11 @@ class LiveFeatures:
         loudness = (powers @ bands.WEIGHTS).reshape(-1, FRAMES_PER_STEP)
         usual = np.empty((len(own), 1))
         for step, power in enumerate(loudness.mean(1).tolist()):
-            if power:
+            muted = power <= _MUTED * self._usual
+            self._muted_for = self._muted_for + 1 if muted else 0
+            if self._muted_for > _LONG_MUTE:
+                self._steps = 0
+            if not muted:
                 self._steps += 1
                 self._usual += (power - self._usual) / min(self._steps, _MEMORY)
             usual[step] = self._usual

@@ -7,6 +7,7 @@ import numpy as np
 from neuroekf_cli.errors import warnings_to
 from neuroekf_cli.stages.assembly import module_of
 from neuroekf_cli.stages.chain import Chain
+from neuroekf_cli.stages.finish.limiter import Limiter
 from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.registry import STEPS
 
@@ -26,6 +27,7 @@ def warm_up(spare: Chain, options: Options) -> None:
     for step in options.among(STEPS):
         if rehearse := getattr(module_of(options.module_of(step)), "rehearse", None):
             rehearse()
+    Limiter(rate, channels, gain=4).process(samples)  # Its kernel runs only on a high peak.
     with warnings_to(lambda _: None):
         for block in np.split(samples, [1, rate // 100, rate // 25, rate // 18]):
             spare.process(block)
