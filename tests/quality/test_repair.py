@@ -193,7 +193,7 @@ def dried(wet, db=30.0):
     blueprint = Blueprint(
         Format(16000, wet.shape[1]), Dereverb(db), model=shipped_model("subband.npz")
     )
-    return through(dereverb.Dereverb(blueprint), wet)
+    return through(dereverb.create(blueprint), wet)
 
 
 def by_filter_alone(wet):
