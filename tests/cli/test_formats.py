@@ -182,7 +182,8 @@ def test_no_ffmpeg_program_is_needed(cli, monkeypatch, kind):
     cli(f"enhance noisy.wav {UNCHANGED} -o memo.{kind}")
     assert not cli(f"enhance memo.{kind} --method lsa").messages
     samples = read_audio(Path(f"memo.enhanced.{kind}"))[0][:, 0]
-    assert neuroekf_cli.evaluate(sample("clean"), samples, 16000)["si_sdr"] > 8
+    size = min(len(samples), len(sample("clean")))
+    assert neuroekf_cli.evaluate(sample("clean")[:size], samples[:size], 16000)["si_sdr"] > 8
 
 
 def test_amr_is_read(cli, monkeypatch):

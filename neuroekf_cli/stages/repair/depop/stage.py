@@ -15,6 +15,10 @@ class Depop(OnDenoisersGrid):
         super().__init__(blueprint, size=4, context=2, past=4)
         self._pops = 0
 
+    def _counts(self, places: np.ndarray, span: slice) -> np.ndarray:
+        """Programme music goes round this stage."""
+        return super()._counts(places, span) & (self._scene.music(self._times(places, span)) < 1)
+
     def _mend(self, window: np.ndarray, span: slice) -> np.ndarray:
         times = self._done + np.arange(-span.start, len(window) - span.start, self._rate // 16)
         steps = self._scene.at(times / self._rate)
@@ -24,8 +28,7 @@ class Depop(OnDenoisersGrid):
         starts, thumps = find_thumps(window, self._rate, float(voice))
         if not len(starts):
             return window
-        starts = starts[self._counts(starts, span)] - span.start
-        self._pops += int(np.sum(self._scene.kept((self._done + starts) / self._rate) < 1))
+        self._pops += int(self._counts(starts, span).sum())
         return window - thumps
 
     def report(self) -> Report:
