@@ -23,7 +23,7 @@ _SILENT = 1e-8  # Of a track's highest power: what a gate or a fade leaves.
 _TWO_TALKERS_DB = 13.0  # One voice varies by less between two microphones.
 _FARTHER_DB, _QUIET_DB, _ONSET_WEIGHT = 12.0, 30.0, 4.0
 # By how much one microphone is louder, and what that counts for. Gains are seldom so far apart.
-_LOUDER_DB, _LOUDER_COUNTS_DB = (-30, -12, 12, 30), (-24, -3, 3, 24)
+_LOUDER_DB, _LOUDER_COUNTS_DB = (-20, -12, 12, 20), (-24, -3, 3, 24)
 _FIRST_DB = 4.0  # What it counts to hear a sound first. A device's delay can feign that.
 _SHARED_DB = 10.0  # A second microphone on a talker tells the others apart by so much more.
 _OWNS_DB, _LEAST_STEPS = 3.0, 8
