@@ -25,7 +25,7 @@ def word_spans(model, samples):
     for at in range(0, len(samples) - 3 * STEP, WINDOW * STEP):
         first = max(0, at - CONTEXT * STEP)
         part = samples[first : at + (WINDOW + CONTEXT) * STEP]
-        with torch.no_grad():
+        with torch.no_grad(), torch.autocast("cpu"):
             logits = model(torch.tensor((part - part.mean()) / part.std()).float()[None]).logits
         tokens += logits[0].argmax(-1).tolist()[(at - first) // STEP :][:WINDOW]
     (letters,) = np.nonzero(np.array(tokens) > SPACE)
