@@ -106,5 +106,6 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     gc.set_threshold(50_000)  # Imports make many objects and no garbage.
     status = run()
-    gc.freeze()  # Nor need they be searched on the way out.
+    if "soxr" not in sys.modules:  # It would print a report of the resamplers that are left.
+        gc.freeze()  # Nor need they be searched on the way out.
     sys.exit(status)

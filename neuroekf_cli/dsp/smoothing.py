@@ -16,8 +16,10 @@ def moving_average(values: np.ndarray, size: int) -> np.ndarray:
 
 def moving_maximum(values: np.ndarray, reach: int) -> np.ndarray:
     """The greatest within so many of each."""
-    padded = np.pad(values, reach, "edge")
-    return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1).max(1)
+    greatest, covered = np.pad(values, reach, "edge"), 1
+    while step := min(covered, 2 * reach + 1 - covered):  # Each round doubles the stretch.
+        greatest, covered = np.maximum(greatest[:-step], greatest[step:]), covered + step
+    return greatest
 
 
 def slewed(gains: np.ndarray, most: float) -> np.ndarray:

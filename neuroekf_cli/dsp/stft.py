@@ -63,7 +63,7 @@ class Stft:
         samples = np.concatenate(parts, 1, dtype=self._window.dtype)
         count = samples.shape[1] // hop - 1
         hops = samples[:, : (count + 1) * hop].reshape(channels, -1, hop).transpose(1, 0, 2)
-        self._pending = samples[:, count * hop :]
+        self._pending = samples[:, count * hop :].copy()
         frames = np.empty((count, channels, 2 * hop), samples.dtype)
         np.multiply(hops[:-1], self._window[:hop], out=frames[..., :hop])
         np.multiply(hops[1:], self._window[hop:], out=frames[..., hop:])
@@ -81,7 +81,7 @@ class Stft:
         heads, tails = frames[..., : self.hop], frames[..., self.hop :]
         heads[:1] += self._tail
         heads[1:] += tails[:-1]
-        self._tail = tails[-1:]
+        self._tail = tails[-1:].copy()
         samples = heads.transpose(0, 2, 1).astype(float, order="C").reshape(-1, frames.shape[1])
         samples, self._lead_in = samples[self._lead_in :][: self._owed], 0
         self._owed -= len(samples)

@@ -24,6 +24,12 @@ def shipped_estimator(rate: int, channels: int) -> MaskEstimator:
     return MaskEstimator(shipped_model("subband.npz"), rate, channels, lag=None)
 
 
+def _median(frames: np.ndarray) -> np.ndarray:
+    """Of each bin. Sorting its row is several times as fast as `np.median` down a column."""
+    rows = np.sort(np.ascontiguousarray(frames.T))
+    return (rows[:, len(frames) // 2] + rows[:, (len(frames) - 1) // 2]) / 2
+
+
 def _is_drowned(voice: float, noise: float) -> bool:
     """Under noise as loud as itself, the scene may miss speech that the guide still finds."""
     return noise / 4 < voice < 4 * noise
@@ -44,7 +50,7 @@ class VoiceMeter:
             power = scene_power(without_offset(spectra))
             noise = power * (1 - gain) ** 2
             # Steady noise goes on under the voice. Its median power is ln 2 of its mean.
-            noise += gain * np.median(noise, 0) / np.log(2)
+            noise += gain * _median(noise) / np.log(2)
             parts = map(mean_over_bins, (power, power * gain**2, noise))
             self._powers.frombytes(np.column_stack([*parts]).tobytes())
 

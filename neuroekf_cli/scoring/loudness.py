@@ -108,10 +108,12 @@ class WeightedPower:
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         """The steps that this block completes."""
-        squares = np.concatenate([self._rest, np.zeros(len(block))])
+        squares = np.zeros(len(self._rest) + len(block))
+        squares[: len(self._rest)] = self._rest
         block = np.require(block, float, ["C", "W"])
         _add_weighted_squares(block, *self._filter, squares[len(self._rest) :])
-        whole, self._rest = np.split(squares, [len(squares) - len(squares) % self._step])
+        whole, rest = np.split(squares, [len(squares) - len(squares) % self._step])
+        self._rest = rest.copy()
         return whole.reshape(-1, self._step).mean(1)
 
 
@@ -154,10 +156,12 @@ def _raise_to_peaks(
             peaks[n] = max(peaks[n], abs(near[n + PEAK_REACH - 1]))
         for phase in range(len(taps)):
             between[:] = 0
-            for k in range(2 * PEAK_REACH):
-                tap, shifted = taps[phase, k], near[k:]
+            for k in range(0, 2 * PEAK_REACH, 4):  # Four taps at a time, since stores cost most.
+                a = taps[phase, k:]
+                a0, a1, a2, a3 = a[0], a[1], a[2], a[3]
+                x0, x1, x2, x3 = near[k:], near[k + 1 :], near[k + 2 :], near[k + 3 :]
                 for n in range(len(peaks)):
-                    between[n] += tap * shifted[n]
+                    between[n] += a0 * x0[n] + a1 * x1[n] + a2 * x2[n] + a3 * x3[n]
             for n in range(len(peaks)):
                 peaks[n] = max(peaks[n], abs(between[n]))
 

@@ -26,9 +26,10 @@ class _Envelope:
         self._cells, self._rest = array("f"), np.empty(0)
 
     def add(self, block: np.ndarray) -> None:
-        squares = np.concatenate([self._rest, np.einsum("ij,ij->i", block, block) / block.shape[1]])
-        whole, self._rest = np.split(squares, [len(squares) // _CELL * _CELL])
-        self._cells.extend(whole.reshape(-1, _CELL).mean(1).tolist())
+        samples, size = np.concatenate([self._rest, block.ravel()]), _CELL * block.shape[1]
+        whole, rest = np.split(samples, [len(samples) // size * size])
+        cells, self._rest = whole.reshape(-1, size), rest.copy()
+        self._cells.extend((np.einsum("ij,ij->i", cells, cells) / size).tolist())
 
     @property
     def powers(self) -> np.ndarray:

@@ -132,7 +132,8 @@ def _chapter(found: Any) -> Chapter:
 
 def _picture(file: InputContainer) -> Picture | None:
     for stream in demuxing.pictures(file):
-        size = (stream.width, stream.height) if stream.codec_context else (0, 0)
+        codec = stream.codec_context
+        size = (codec.width, codec.height) if codec else (0, 0)
         time_code = stream.metadata.get("timecode") or file.metadata.get("timecode")
         return Picture(demuxing.frame_rate(stream), size, time_code)
     return None

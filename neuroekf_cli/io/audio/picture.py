@@ -111,7 +111,8 @@ def check(path: Path, muxer: str) -> None:
                 with av.open(io.BytesIO(), "w", muxer) as trial:
                     _add_encoder(trial, path, stream).codec_context.open()
             except av.FFmpegError:
-                size = f"{stream.width} by {stream.height}"
+                codec = stream.codec_context
+                size = f"{codec.width} by {codec.height}"
                 raise _refusal(f"the encoder refuses this picture of {size}") from None
 
 

@@ -58,7 +58,7 @@ class Windowed(Stage):
                 self._overlap, window[span][: len(self._overlap)]
             )
             parts.append(window[span] if untouched else self._faded_in(mended, window, span))
-            self._overlap = mended[span.stop :][: len(self._fade_out)]
+            self._overlap = mended[span.stop :][: len(self._fade_out)].copy()
             self._done += len(parts[-1])
         return np.concatenate(parts)[:, None]
 

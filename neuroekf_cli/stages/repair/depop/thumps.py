@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from neuroekf_cli.dsp.runs import holding, runs
@@ -31,6 +33,15 @@ def _bursts(power: np.ndarray, hertz: np.ndarray, voice: float) -> np.ndarray:
     return around(holding(lasting | seeds, seeds).astype(float), 1) > 0
 
 
+@cache
+def _waves(bins: int, size: int, gain: float) -> np.ndarray:
+    """The tapered frame that the real and the imaginary part of each bin stand for.
+
+    With so few bins, a product with these beats an inverse FFT.
+    """
+    return np.fft.irfft(np.eye(2 * bins).view(complex), size) * gain * np.hanning(size + 1)[:-1]
+
+
 def find_thumps(x: np.ndarray, rate: int, voice: float) -> tuple[np.ndarray, np.ndarray]:
     """Where each begins, and the signal of them all. `voice` is the speech's usual power."""
     factor, thumps = round(rate / _LOW_RATE), np.zeros(len(x))
@@ -51,10 +62,9 @@ def find_thumps(x: np.ndarray, rate: int, voice: float) -> tuple[np.ndarray, np.
     skirt = power[:, hertz < _BASS].max(1, keepdims=True) * (_BASS / np.maximum(hertz, _BASS)) ** 8
     taken *= np.minimum(1, skirt / (power + 1e-200))
     bins, size, hop = np.count_nonzero(hertz < _TOP), factor * _SIZE, factor * _HOP
-    window = np.hanning(size + 1)[:-1] * (factor * _HOP / (taper @ taper))
+    gain = hop / float(taper @ taper)
     padded = np.zeros(len(x) + size + hop)
-    for m in np.flatnonzero(marks):
-        padded[m * hop : m * hop + size] += window * np.fft.irfft(
-            (spectra[m] * taken[m])[:bins], size
-        )
+    parts = np.ascontiguousarray((spectra * taken)[marks, :bins]).view(float)
+    for m, frame in zip(np.flatnonzero(marks), parts @ _waves(bins, size, gain), strict=True):
+        padded[m * hop : m * hop + size] += frame
     return starts * hop, padded[size // 2 :][: len(x)]
