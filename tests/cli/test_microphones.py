@@ -2,6 +2,7 @@
 
 import re
 import struct
+import subprocess
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
@@ -22,7 +23,7 @@ from neuroekf_cli.stages.tracks.debleed import Debleed
 from tests.media import PICTURE, decoded, delay, ffmpeg
 from tests.quality.damage import buzz
 from tests.quality.microphones import idle, kept_db, table
-from tests.support import decibels, needs_ffmpeg, sample, white
+from tests.support import NEUROEKF, decibels, needs_ffmpeg, sample, white
 
 RATE, PLAIN = 16000, "--max-reduction 0"
 pytestmark = pytest.mark.filterwarnings("ignore::neuroekf_cli.NeuroEKFWarning")
@@ -454,3 +455,12 @@ def test_tracks_that_an_earlier_run_wrote_are_skipped_and_the_rest_are_made(cli)
     cli(command)
     assert Path("out/host.wav").stat().st_mtime_ns == kept
     assert_allclose(sf.read("out/guest.wav")[0], guest)
+
+
+def test_a_quiet_mixdown_prints_nothing_as_its_process_ends(cli):
+    """soxr reports the resamplers that outlive the interpreter."""
+    write(a=sample("clean"), b=sample("clean")[::-1])
+    command = f"enhance a.wav b.wav --mixdown {PLAIN} -o mix.wav --overwrite -q"
+    cli(command)  # The kernels are compiled.
+    done = subprocess.run(NEUROEKF + command.split(), capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")

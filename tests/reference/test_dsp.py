@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pystoi import stoi
 from scipy.linalg import solve_toeplitz
+from scipy.ndimage import maximum_filter1d
 from scipy.signal import lfilter
 from scipy.special import exp1
 
@@ -13,6 +14,7 @@ from neuroekf_cli.dsp import gains, noise_tracker, stft
 from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.dsp.linear_prediction import fit_all_pole
 from neuroekf_cli.dsp.noise import steady_noise
+from neuroekf_cli.dsp.smoothing import moving_maximum
 from tests.support import decibels, needs, sample, white
 
 POWER = np.random.default_rng(0).exponential(size=(200, 33)) * np.geomspace(0.01, 300, 33)
@@ -77,6 +79,13 @@ def test_steady_noise_is_found_under_speech_and_beside_silence():
     assert stft.mean_over_bins(steady_noise(stft.power_spectra(noisy, 256, 2))) == pytest.approx(
         9e-4, rel=0.1
     )
+
+
+@pytest.mark.parametrize("reach", [0, 1, 2, 5, 16, 70])
+def test_the_moving_maximum_matches_scipy(reach):
+    values = np.random.default_rng(reach).normal(size=50)
+    wanted = maximum_filter1d(values, 2 * reach + 1, mode="nearest")
+    assert np.array_equal(moving_maximum(values, reach), wanted)
 
 
 def test_all_pole_fit_solves_the_normal_equations():
