@@ -9,10 +9,15 @@ from torch import Tensor, nn
 
 from neuroekf_cli.training.muon import Muon
 
-_LEARNING_RATE, _REPORTS = 3e-3, 8
+LEARNING_RATE, _REPORTS = 3e-3, 8
 
 
-def descend(network: nn.Module, loss: Callable[[bool], Tensor], steps: int) -> Iterator[int]:
+def descend(
+    network: nn.Module,
+    loss: Callable[[bool], Tensor],
+    steps: int,
+    learning_rate: float = LEARNING_RATE,
+) -> Iterator[int]:
     """Yields the number of each step that is due a report.
 
     `loss` is that of the next batch. It is told whether the processor has bfloat16.
@@ -29,7 +34,7 @@ def descend(network: nn.Module, loss: Callable[[bool], Tensor], steps: int) -> I
         nn.utils.clip_grad_norm_(network.parameters(), 1)
         for optimiser in optimisers:
             share = min(1, step / 50, 1.5 * (1 - step / steps) + 0.01)
-            optimiser.param_groups[0]["lr"] = share * _LEARNING_RATE
+            optimiser.param_groups[0]["lr"] = share * learning_rate
             optimiser.step()
         if step * _REPORTS % steps < _REPORTS:
             yield step

@@ -97,6 +97,22 @@ def chimes(rng: Generator, size: int) -> np.ndarray:
     return out
 
 
+def bells(rng: Generator, size: int) -> np.ndarray:
+    """Bells, bowls and gongs: many partials that beat, and ring on for seconds after a stroke."""
+    time, ringing = np.arange(size, dtype=np.float32) / RATE, np.zeros(size, np.float32)
+    lowest, lasting = 10 ** rng.uniform(1.9, 3), 10 ** rng.uniform(0, 1.2)
+    ratios = np.cumsum(np.r_[1, rng.uniform(0.3, 1.8, rng.integers(3, 14))])
+    for ratio in ratios ** rng.uniform(1, 1.4):
+        if lowest * ratio < RATE / 2:
+            beating = 1 + rng.uniform(0, 0.6) * np.sin(rng.uniform(2, 40) * time)
+            strength = 10 ** rng.uniform(-1.2, 0) * np.exp(-time * float(ratio) ** 0.5 / lasting)
+            ringing += strength * beating * np.sin(np.float32(2 * np.pi * lowest * ratio) * time)
+    out = ringing.copy()
+    for start in rng.integers(size, size=rng.choice([0, 0, 1, 4])):
+        out[start:] += ringing[: size - start] * rng.uniform(0.3, 1)
+    return out
+
+
 def horns(rng: Generator, size: int) -> np.ndarray:
     """Car horns, alarms and sirens: one or two buzzing tones, in blasts or gliding up and down."""
     time = np.arange(size) / RATE

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
+from neuroekf_cli.dsp.runs import runs
 from neuroekf_cli.scene.bands import BANDS, FRAMES_PER_STEP, HZ, WEIGHTS, WIDTHS
 from neuroekf_cli.training.detector.sounds import FRAMES, Pool
 
@@ -26,6 +27,7 @@ _WEIGHTS = np.float32(WEIGHTS)
 # the dog's part in this share of the backgrounds.
 _STAND_INS, _RUNNING_ON = 0.04, 0.2
 _LEAST_AUDIBLE = 0.17  # A sound's mean share of the bands, at its best within a quarter second.
+_PAUSE = 20  # Frames.
 _ENOUGH_TALK = 64  # Frames, for a sound to be heard to run on behind it.
 
 
@@ -227,8 +229,17 @@ class SceneMixer:
         elif talk and kind < 0.3 + _RUNNING_ON:
             self._behind(rest, rng.choice(["songs", "laughs", "laughs"]), self._decibels(-20, -4))
         else:
-            name = "animals" if self._chance(0.72) else "signals"
+            name = rng.choice(["animals", "signals", "bells"], p=[0.68, 0.22, 0.1])
             self._behind(rest, name, self._during(0.85) * self._decibels(-18, 2), 3)
+
+    def _interruptions(self, rest: _Part, people: np.ndarray) -> None:
+        """A bell or a telephone sounds just where a laugh would: as the words end, and as loud."""
+        source = self._source("bells" if self._chance(0.5) else "signals", 4)
+        for end in runs(people)[1]:
+            if self._chance(0.3) and not people[end : end + _PAUSE].any():
+                frames, start = self._seconds(1, 8), max(0, end + self._rng.integers(-8, 16))
+                sound = Pool(source.powers[:frames], source.sounding[:frames])
+                self._add(rest, sound, self._decibels(-14, 4), min(start, self._frames - 1))
 
     def _band(self) -> np.ndarray:
         rng, band = self._rng, np.ones(BANDS, np.float32)
@@ -268,6 +279,8 @@ class SceneMixer:
             self._voice_like(rest, talk)
             if self._chance(0.12):
                 self._voice_like(rest, talk)
+        if self._chance(0.2):
+            self._interruptions(rest, people)
         if not voice_like or self._chance(0.8):
             self._steady(rest, -14 if solo or self._chance(0.7 if voice_like else 0.35) else 5)
 

@@ -151,6 +151,7 @@ def rendered(corpus: Corpus, music: list[Clip], count: int, seed: int) -> dict[s
             recorded(0.15, signals, 0.9),
             (count // 25, partial(make.synthesised, "chimes", "horns", "chirps")),
         ),
+        "bells": make.pool(0.4, 0.05, (count // 16, partial(make.synthesised, "bells"))),
         "places": make.pool(0.2, 0.05, recorded(0.12, places, 0.4)),
         "noise": make.pool(
             0.2,

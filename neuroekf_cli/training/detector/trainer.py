@@ -84,6 +84,7 @@ def train(
     seen: Seen,
     mixers: tuple[SceneMixer, SceneMixer],
     steps: int,
+    learning_rate: float,
     report: Callable[[dict[str, Any]], object],
 ) -> ModelFile:
     """`mixers` are for training and for validation."""
@@ -96,7 +97,7 @@ def train(
             outputs, *guesses = network(*inputs)
         return _loss(outputs, labels) + 0.4 * sum(_loss(guess, labels) for guess in guesses)
 
-    for step in schedule.descend(network, loss, steps):
+    for step in schedule.descend(network, loss, steps, learning_rate):
         report({"step": step} | _scores(network, *validation))
     arrays = rounded(network)
     return ModelFile({"structure": "detector", "rate": None, "training": {"steps": steps}}, arrays)
