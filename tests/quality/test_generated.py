@@ -22,7 +22,7 @@ from neuroekf_cli.stages.options import Options
 from neuroekf_cli.stages.registry import FINISHING, STEPS
 from tests.quality.generator import drawn
 
-ONCE_FAILED = (80, 166, 208, 337, 397, 527, 542, 683, 703, 990, 1178, 1455)
+ONCE_FAILED = (80, 166, 208, 337, 397, 527, 542, 683, 703, 990, 1178, 1455, 1791)
 if "SEEDS" in os.environ:
     SEEDS = range(*map(int, os.environ["SEEDS"].split("-")))
 else:
