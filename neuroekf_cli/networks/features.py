@@ -143,7 +143,8 @@ class Window:
     def features(self, floor: np.ndarray, usual_drop_db: float = 0) -> np.ndarray:
         """(frames, FEATURES, BANDS). This uses the window up."""
         count, level = max(1, self.frames_heard), self._level
-        relative = np.log(np.minimum(floor * self._scale**2 / level, 1e20) + LEAST_POWER)
+        scale = np.float64(self._scale**2 / level)  # In digital silence it is past float32.
+        relative = np.log(np.minimum(floor * scale, 1e20) + LEAST_POWER)
         share = (self._live / count).astype("f")
         usual = np.full(BANDS, -usual_drop_db * np.log(10) / 10, np.float32)
         _finish_window(self._frames, level, share, usual, relative.astype("f"))

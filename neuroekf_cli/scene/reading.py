@@ -17,7 +17,7 @@ _GAP_IN_WORDS = 3
 # Somebody is there where the chance of it is likely, and for a little longer while it is possible.
 # Lost words do the most harm, so they need the least.
 _POSSIBLE, _LIKELY_WORDS, _LIKELY, _LINGERING = 0.2, 0.4, 0.6, 8
-_DOUBTED, _BESIDE, _AS_LOUD = 0.25, 14, 0.4
+_DOUBTED, _BESIDE, _AS_LOUD, _TOLD_IF_DOUBTED = 0.15, 14, 0.4, 0.85
 _SIBILANT, _SHORTEST_HELD = 0.8, 5  # The share of its power in the treble, and its length.
 _BREATH = 6  # So long before and after, the guide decides alone.
 _TURN, _SUSTAINED = 48, 32  # What is loud for less than that, as a shout is, counts for less.
@@ -35,17 +35,25 @@ def _voice_level(powers: np.ndarray) -> float:
     return float(np.convolve(np.minimum(powers, 3 * loud), np.ones(size), "valid").max() / size)
 
 
-def _present(
+def _doubted_beside_words(
     words: np.ndarray, person: np.ndarray, turn: np.ndarray, loud: np.ndarray
 ) -> np.ndarray:
-    """`loud` marks the steps that are about as loud as the main voice."""
+    """A laugh or a sung note is most often doubted, and it comes beside words and at their level.
+
+    `loud` marks the steps that are about as loud as the main voice.
+    """
+    doubted = closed(loud & (moving_average(np.maximum(turn, person), 5) > _DOUBTED), _GAP_IN_WORDS)
+    return holding(doubted, doubted & widened(words > _LIKELY, _BESIDE))
+
+
+def _present(
+    words: np.ndarray, person: np.ndarray, turn: np.ndarray, doubted: np.ndarray
+) -> np.ndarray:
     # A crowd's murmur is half like talk, so talk that takes no turn must be surer.
     someone = np.maximum(turn, person**2)
     likely = moving_average(someone, 3) > _LIKELY
     likely |= moving_average(np.minimum(words, turn), 3) > _LIKELY_WORDS
-    # A laugh or a sung note is most often doubted, and it comes beside words and at their level.
-    doubted = closed(loud & (moving_average(np.maximum(turn, person), 5) > _DOUBTED), _GAP_IN_WORDS)
-    likely |= holding(doubted, doubted & widened(words > _LIKELY, _BESIDE))
+    likely |= doubted
     return holding((someone > _POSSIBLE) & widened(likely, _LINGERING), likely) | likely
 
 
@@ -116,7 +124,10 @@ class Reader:
         if spoken.any():
             faded = self._main * _FORGETTING ** int(spoken[span].sum())
             self._main = max(_voice_level(voice[spoken]), faded)
-        present = _present(words, person, turn, power > _AS_LOUD * self._main) | sibilant
+        doubted = _doubted_beside_words(words, person, turn, power > _AS_LOUD * self._main)
+        present = _present(words, person, turn, doubted) | sibilant
+        # Else the guide would take out what the gate lets through.
+        wordless = np.maximum(wordless, doubted * (_TOLD_IF_DOUBTED - words))
 
         steps = np.zeros(len(found), STEP)
         steps["speech"], steps["speech_power"] = speech, voice * spoken

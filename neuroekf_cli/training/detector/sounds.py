@@ -140,7 +140,7 @@ def rendered(corpus: Corpus, music: list[Clip], count: int, seed: int) -> dict[s
             0.08,
             recorded(0.22, songs, 0.45),
             (count // 25, make.sung_words),
-            (count // 50, partial(make.synthesised, "held_note")),
+            (count // 16, partial(make.synthesised, "held_note")),
         ),
         "music": make.pool(0.25, 0.08, recorded(0.4, music, 0.5), (count // 12, make.tune)),
         "notes": make.pool(0.4, 0.03, recorded(0.1, notes, 0.7)),

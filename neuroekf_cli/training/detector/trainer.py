@@ -40,6 +40,9 @@ _LENGTHS = (
 )
 _LEAST_SHARE = float(np.log(1e-3))
 _CLASSES = ("words", "wordless", "turn", "music")
+_COSTS_OF_A_MISS = torch.tensor(
+    [1.0, 2.0, 1.0, 1.0]
+)  # A lost laugh is worse than a bark that stays.
 
 Seen = Callable[[np.ndarray], tuple[np.ndarray, ...]]  # From band powers to a network's inputs.
 
@@ -63,7 +66,9 @@ def _batch(mixer: SceneMixer, seen: Seen, size: int, frames: int) -> list[Tensor
 def _loss(outputs: Tensor, labels: Tensor) -> Tensor:
     (logits, found), (classes, shares) = outputs.chunk(2, -1), labels.chunk(2, -1)
     known = (classes != UNKNOWN).float()
-    wrong = binary_cross_entropy_with_logits(logits, classes.clamp(min=0), known)
+    wrong = binary_cross_entropy_with_logits(
+        logits, classes.clamp(min=0), known, pos_weight=_COSTS_OF_A_MISS
+    )
     # Under the least share, any answer down there is right.
     wanted = torch.where(shares > _LEAST_SHARE, shares, found.detach().clamp(max=_LEAST_SHARE))
     return 2 * wrong + 0.25 * smooth_l1_loss(found, wanted, beta=0.5)
