@@ -150,14 +150,21 @@ class RunningFloor:
         return np.maximum(least, 10 ** (-_MOST_REDUCTION_DB / 20)).astype(np.float32)[:, None]
 
 
-def without_offset(spectra: np.ndarray) -> np.ndarray:
-    """A gain that lets a low voice through lets a DC offset through too, so that is subtracted."""
+def without_offset(spectra: np.ndarray, opening: bool = False) -> np.ndarray:
+    """A gain that lets a low voice through lets a DC offset through too, so that is subtracted.
+
+    Of a recording's `opening` frame, the first half is empty.
+    """
     means = spectra[:, :, 0].real
     offset = np.median(means, 0)
     offset *= np.abs(offset) > 8 * np.median(np.abs(means - offset), 0) / len(means) ** 0.5
     if not offset.any():
         return spectra
-    shape = np.fft.rfft(stft.window(spectra.shape[2] - 1))
+    taper = stft.window(hop := spectra.shape[2] - 1)
+    whole, half = np.fft.rfft([taper, taper * (np.arange(2 * hop) >= hop)]) / taper.sum()
     # A frame that is fainter than the offset was muted, and has none.
     has_it = np.abs(spectra[:, :, :32]).max(2) > np.abs(offset) / 2
-    return spectra - (offset * has_it)[..., None] * np.complex64(shape / shape[0])
+    rest = spectra - (offset * has_it)[..., None] * whole.astype(np.complex64)
+    if opening:
+        rest[0] = spectra[0] - np.outer(offset * (np.abs(means[0]) > np.abs(offset) / 4), half)
+    return rest

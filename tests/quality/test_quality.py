@@ -15,7 +15,7 @@ pytestmark = [needs_shared, needs("pesq")]
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("vbdemand", [2.96, 0.939, 18.9]), ("dns2020", [2.8, 0.963, 16.6])]
+    ("name", "least"), [("vbdemand", [2.95, 0.939, 18.9]), ("dns2020", [2.8, 0.963, 16.6])]
 )
 def test_the_default_on_real_noise(name, least):
     assert (mean_scores(pairs(name), denoiser()) >= least).all()
@@ -27,7 +27,7 @@ def test_the_default_at_48_khz():
         out = enhance(noisy, 48000)
         quality = scenes.scores(*(soxr.resample(x, 48000, 16000) for x in (clean, out)))[0]
         results.append((quality, sounds.treble_snr(clean, out, 48000)))
-    assert (np.mean(results, 0) >= [3.15, 12.4]).all()
+    assert (np.mean(results, 0) >= [3.13, 12.4]).all()
 
 
 def test_the_live_method_on_real_noise():

@@ -149,6 +149,7 @@ def test_channels_without_names_count_equally():
 def test_an_offset_goes(options):
     out = enhance(0.1 * TALK + 0.05, RATE, **options)
     assert np.abs(out[: 5 * RATE].reshape(-1, RATE // 4).mean(1)).max() < 0.02 * out.std()
+    assert np.abs(out[: RATE // 100]).max() < 0.1 * out.std()  # Nor does it open with a click.
 
 
 def test_a_clipped_recording_is_not_clipped_again(cli):

@@ -308,3 +308,8 @@ def test_the_second_guides_first_layers_compile_in_bfloat16():
         for front in (guide._front, torch.compile(guide._front, dynamic=False))
     )
     assert_allclose(fused, plain, atol=0.03 * float(plain.abs().max()))
+
+
+def test_digital_silence_has_finite_features_beside_any_floor():
+    floor = np.resize(np.float32([0, 1e-3]), 320)
+    assert np.isfinite(Window(np.zeros((8, 1, 769), np.complex64)).features(floor)).all()

@@ -12,7 +12,7 @@ from neuroekf_cli.dsp.chunks import Chunker
 from neuroekf_cli.errors import flag, warn
 from neuroekf_cli.scoring.loudness import WeightedPower
 from neuroekf_cli.stages.finish.limiter import Limiter
-from neuroekf_cli.stages.finish.passages import STEP_SECONDS, Rider, Steps, passages
+from neuroekf_cli.stages.finish.passages import FEWEST, STEP_SECONDS, Rider, Steps, passages
 from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
 from neuroekf_cli.stages.settings import StageSettings
 
@@ -44,8 +44,10 @@ class Level(Stage):
         self._expects_speech = not blueprint.destination.shared
 
     def measure(self, recording: Iterable[np.ndarray]) -> None:
-        steps, self._idle = self._scene[:], not self._scene.has_speech
-        if (spoken := steps["speech_power"] > 0).any():
+        steps = self._scene[:]
+        spoken = steps["speech_power"] > 0
+        self._idle = not self._scene.has_speech or 0 < spoken.sum() < FEWEST
+        if spoken.any():
             self._usual_voice = float(np.median(steps["main"][spoken]))
 
     def _measured(self, block: np.ndarray) -> np.ndarray:

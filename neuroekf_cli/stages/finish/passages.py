@@ -24,7 +24,7 @@ _EDGE = 0.03  # Of the loudest step nearby.
 _CREST_DB = 12.0  # No step comes out further above the target, whatever its passage.
 _OTHER_CREST_DB = 0.0  # For a sound that is no speech, such as a bleep or a horn.
 _FORGETTING_DB = 0.1 * STEP_SECONDS  # Of the loudest talker's level, in each step.
-_FEWEST = 6  # Steps. Under 0.4 s of speech has no level to speak of.
+FEWEST = 6  # Steps. Under 0.4 s of speech has no level to speak of.
 _SUSTAINED = 16  # Steps that make a talker, and not a shout.
 _CUT_IN_SPEECH, _CUT_IN_PAUSE, _PAUSE = 14.0, 7.0, 4  # What a new passage must earn, in nats.
 _CONSONANTS = 2  # Steps on each side of a vowel that belong to its word.
@@ -86,7 +86,7 @@ class Rider:
         """Without a word's faint edges, a breath beside it, or talk far behind the main voice."""
         background = max(10 ** (self._loudest / 10), main) / 10 ** (_BACKGROUND_DB / 10)
         at = np.flatnonzero(powers > np.maximum(background, _EDGE * moving_maximum(powers, _NEAR)))
-        return at[:0] if len(at) < _FEWEST and self._loudest == -math.inf else at
+        return at[:0] if len(at) < FEWEST and self._loudest == -math.inf else at
 
     def _speech_gains(self, powers: np.ndarray, at: np.ndarray) -> np.ndarray:
         """For the steps of speech, which are `at` these places. It notes the loudest talker."""

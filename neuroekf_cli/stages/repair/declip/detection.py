@@ -52,13 +52,6 @@ def hop_size(rate: int) -> int:
     return round(_HOP_SECONDS * rate)
 
 
-@kernel
-def _count(samples: np.ndarray, bottom: float, step: float, counts: np.ndarray) -> None:
-    """A histogram, whose first bin takes all that lies under `bottom`."""
-    for sample in samples:
-        counts[int(min(max((sample - bottom) / step + 1, 0.0), _BINS))] += 1
-
-
 def find_plateau(samples: np.ndarray) -> Plateau | None:
     """The band above the mean in which samples pile up, with few beyond it.
 
@@ -70,9 +63,7 @@ def find_plateau(samples: np.ndarray) -> Plateau | None:
     step = (samples.max() - bottom) / (_BINS - 0.5)
     if spread < 1e-6 or step <= 0:
         return None
-    counts = np.zeros(_BINS + 1, np.intp)
-    _count(np.ascontiguousarray(samples, float), float(bottom), float(step), counts)
-    counts = counts[1:]
+    counts = np.bincount(((samples[samples >= bottom] - bottom) / step).astype(np.intp))
     total = np.concatenate([[0], np.cumsum(counts)])
     used = np.flatnonzero(counts)
     # Coarse formats leave bins empty, so "below" reaches at least three values that occur.
