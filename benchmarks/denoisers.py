@@ -24,7 +24,7 @@ import soxr
 
 from benchmarks import tables
 from benchmarks.listeners import distill_mos
-from benchmarks.recogniser import transcribe, word_errors
+from benchmarks.recogniser import missing_words, transcribe
 from neuroekf_cli.io.audio.reader import read_audio
 from neuroekf_cli.scoring import metrics
 from neuroekf_cli.scoring.dnsmos import DnsmosMeter
@@ -193,13 +193,14 @@ class Bench:
     def worst_cases(self, name):
         def words():
             clips, truth = whole_recordings()
-            return {"words": word_errors(truth, transcribe(denoise(clips)))[1]}
+            return {"words": missing_words(truth, clips if name == NOISY else denoise(clips))}
 
-        if name == NOISY or not (DEV / "backgrounds").is_dir():
+        if not (DEV / "backgrounds").is_dir():
             return {}
-        denoise = partial(self._denoise, name)
-        counts = self.remembered(name, "worst cases", lambda: worst_cases.counts(denoise))
-        return counts | self.remembered(name, "words", words)
+        denoise, found = partial(self._denoise, name), {}
+        if name != NOISY:
+            found = self.remembered(name, "worst cases", lambda: worst_cases.counts(denoise))
+        return found | self.remembered(name, "missing words", words)
 
     def episode(self, name, folder):
         """CPU seconds for an hour. Ours is a whole episode, and a peer only denoises."""

@@ -3,7 +3,10 @@
 import re
 from functools import cache
 
+import numpy as np
+
 RATE, MODEL = 16000, "openai/whisper-base"
+SHIFTS = (0.01, 0.025, 0.07)  # Seconds.
 # Whisper's own rule: a transcript that loops or is unlikely is drawn again, at rising heat.
 DECODING = {
     "task": "transcribe",
@@ -36,6 +39,21 @@ def transcribe(clips):
         tokens = model.generate(batch.input_features.to(model.dtype), **DECODING)
         texts += processor.batch_decode(tokens, skip_special_tokens=True)
     return [re.sub(r"[^\w ]", "", text.lower()) for text in texts]
+
+
+def missing_words(truth, clips):
+    """In percent. On poor speech a shift of 10 ms can halve a transcript, so each clip counts with
+    the median of three shifts.
+    """
+    import jiwer
+
+    missing = []
+    for shift in SHIFTS:
+        heard = transcribe([np.roll(clip, round(shift * RATE)) for clip in clips])
+        missing.append(
+            [jiwer.process_words(*pair).deletions for pair in zip(truth, heard, strict=True)]
+        )
+    return 100 * float(np.median(missing, 0).sum()) / sum(len(text.split()) for text in truth)
 
 
 def word_errors(truth, heard):
