@@ -170,7 +170,7 @@ def test_an_organ_goes_when_music_is_to_go(options):
 
 @needs_shared
 @pytest.mark.parametrize(
-    ("method", "staying", "snr"), [("subband-ekf", 7, 17), ("live-ekf", 14, 12.5)]
+    ("method", "staying", "snr"), [("subband-ekf", 7, 17), ("live-ekf", 14, 13)]
 )
 def test_few_real_backgrounds_stay_and_few_human_sounds_go(method, staying, snr):
     found = worst_cases.counts(lambda inputs: [enhance(x, RATE, method=method) for x in inputs])
