@@ -92,7 +92,7 @@ def words():
     truth = transcribe(whole)
     for name in ("G.711 telephone", "GSM", "AMR"):
         versions = zip(*(both(CHANNELS[name](x)) for x in whole), strict=True)
-        show(f"{name}: word errors in %", [word_errors(truth, transcribe(v))[0] for v in versions])
+        show(f"{name}: word errors in %", [word_errors(truth, transcribe(v)) for v in versions])
 
 
 def bands():

@@ -84,7 +84,7 @@ def words():
         print(f"{name}: {sum(len(text.split()) for text in truth)} words")
         for label, process in ways.items():
             heard = transcribe([process(noisy) for _, noisy in pairs(name)])
-            show(f"{name}: word error rate in %, {label}", word_errors(truth, heard)[0])
+            show(f"{name}: word error rate in %, {label}", word_errors(truth, heard))
 
 
 if __name__ == "__main__":

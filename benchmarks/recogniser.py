@@ -57,8 +57,7 @@ def missing_words(truth, clips):
 
 
 def word_errors(truth, heard):
-    """In percent of the words in `truth`: all errors, and the words that are missing."""
+    """In percent of the words in `truth`."""
     import jiwer
 
-    found = jiwer.process_words(truth, heard)
-    return 100 * found.wer, 100 * found.deletions / sum(map(len, found.references))
+    return 100 * jiwer.wer(truth, heard)

@@ -49,7 +49,8 @@ class SubbandDenoiser(Stage):
                 else rules.RunningFloor()
             )
             self.history += self._adapted.history * hop
-        self._drier, self._suppress, self._opening = None, settings.suppress, True
+        self._drier, self._suppress = None, settings.suppress
+        self._opening = True
         if isinstance(settings.drying, Dereverb):
             from neuroekf_cli.stages.repair.dereverb.stage import Drier
 
@@ -62,7 +63,8 @@ class SubbandDenoiser(Stage):
         out = np.empty((sum(len(masks.spectra) for masks in ready) * stft.hop, self._channels))
         for spectra, voice, dry in ready:
             if self._estimator.looks_ahead:
-                spectra, self._opening = rules.without_offset(spectra, self._opening), False
+                spectra = rules.without_offset(spectra, self._opening)
+                self._opening = False
             floor = self._adapted(spectra, voice) if self._adapted else self._floor
             if self._drier:
                 spectra = self._drier(Masks(spectra, voice, dry), floor)

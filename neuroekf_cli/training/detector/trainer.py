@@ -40,9 +40,8 @@ _LENGTHS = (
 )
 _LEAST_SHARE = float(np.log(1e-3))
 _CLASSES = ("words", "wordless", "turn", "music")
-_COSTS_OF_A_MISS = torch.tensor(
-    [1.0, 2.0, 1.0, 1.0]
-)  # A lost laugh is worse than a bark that stays.
+# A lost laugh is worse than a bark that stays.
+_COSTS_OF_A_MISS = torch.tensor([1.0, 2.0, 1.0, 1.0])
 
 Seen = Callable[[np.ndarray], tuple[np.ndarray, ...]]  # From band powers to a network's inputs.
 
