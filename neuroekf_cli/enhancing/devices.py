@@ -5,6 +5,7 @@ With a virtual cable as that device, calls on macOS and Windows can choose the c
 
 from __future__ import annotations
 
+import math
 import re
 import sys
 import threading
@@ -23,7 +24,8 @@ _HOW_TO_GET_ONE = {
     "darwin": "Install BlackHole (brew install blackhole-2ch)",
     "win32": "Install VB-CABLE from vb-audio.com",
 }
-_PATIENCE_SECONDS = 3
+_PATIENCE_SECONDS, _WATCH_SECONDS = 3, 0.05
+_MOST_BACKLOG_SECONDS = 0.2
 
 Device = Mapping[str, Any]  # As sounddevice describes it.
 
@@ -109,14 +111,22 @@ def play(
     """Until it is interrupted. `denoise` gives as many frames as it takes."""
     library = _sounddevice()
     heard, faults = threading.Event(), list[Exception]()
+    least_lag = math.inf
 
-    def callback(recorded: np.ndarray, played: np.ndarray, *_: Any) -> None:
+    def callback(recorded: np.ndarray, played: np.ndarray, _: int, times: Any, __: Any) -> None:
+        nonlocal least_lag
+        heard.set()
+        # Not every system gives the time of recording.
+        lag = times.currentTime - times.inputBufferAdcTime if times.inputBufferAdcTime else 0
+        least_lag = min(least_lag, lag)
+        if lag > least_lag + _MOST_BACKLOG_SECONDS:  # A stall should leave no lasting delay.
+            least_lag = math.inf
+            raise library.CallbackAbort
         try:
             played[:] = denoise(np.nan_to_num(recorded, posinf=0, neginf=0)).clip(-1, 1)
         except Exception as error:  # Or it would only be printed, in PortAudio's thread.
             faults.append(error)
             raise library.CallbackAbort from None
-        heard.set()
 
     try:
         stream = library.Stream(
@@ -133,9 +143,15 @@ def play(
         ) from None
     with suppress(KeyboardInterrupt), stream:
         announce(f"Playing {microphone['name']} into {player['name']}. Ctrl-C ends it.")
-        while heard.wait(_PATIENCE_SECONDS):
-            heard.clear()
-            time.sleep(0.2)
+        with suppress(library.PortAudioError):
+            while heard.wait(_PATIENCE_SECONDS) and not faults:
+                heard.clear()
+                time.sleep(_WATCH_SECONDS)
+                if not stream.active:
+                    # On a busy machine PortAudio also stops by itself. The stream is not opened
+                    # anew, since its devices' numbers may by now be those of others.
+                    stream.abort()
+                    stream.start()
         if faults:
             raise faults[0]
         raise NeuroEKFError(

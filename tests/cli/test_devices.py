@@ -3,7 +3,10 @@
 import ctypes.util
 import signal
 import subprocess
+from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -53,6 +56,49 @@ def test_a_cable_as_the_default_microphone_would_hear_itself():
     assert chosen(WINDOWS, default=1, source="realtek") == [0, 3]
     with pytest.raises(NeuroEKFError, match="no microphone"):
         chosen(MAC, default=-1)
+
+
+class StoppingStream(nullcontext):
+    """Its thread ends after three blocks. The third start meets `ending`."""
+
+    active, starts = False, 0
+
+    def __init__(self, ending, *_, callback, **__):
+        super().__init__()
+        self.ending, self.callback = ending, callback
+        self.start()
+
+    def abort(self):
+        pass
+
+    def start(self):
+        self.starts += 1
+        if self.starts == 3:
+            raise self.ending
+        for lag in (0.3, 0.31, 0.6):  # The last block comes after a stall, and is dropped.
+            times = SimpleNamespace(currentTime=9, inputBufferAdcTime=9 - lag)
+            with suppress(EOFError):
+                self.callback(np.zeros((48, 1)), np.zeros((48, 2)), 48, times, 0)
+
+
+@pytest.mark.parametrize(
+    ("ending", "outcome"),
+    [
+        (KeyboardInterrupt, nullcontext()),
+        (OSError, pytest.raises(NeuroEKFError, match="went away")),
+    ],
+)
+def test_a_stream_that_stops_is_started_again_while_its_devices_are_there(
+    monkeypatch, ending, outcome
+):
+    library = SimpleNamespace(
+        Stream=partial(StoppingStream, ending), PortAudioError=OSError, CallbackAbort=EOFError
+    )
+    monkeypatch.setattr(devices, "_sounddevice", lambda: library)
+    blocks = []
+    with outcome:
+        devices.play(lambda block: blocks.append(block) or block, MAC[0], MAC[2], print)
+    assert len(blocks) == 4
 
 
 HAS_PLUGIN = any(Path("/usr/lib").glob("*/alsa-lib/libasound_module_pcm_pulse.so"))
