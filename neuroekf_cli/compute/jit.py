@@ -47,12 +47,17 @@ def _enable_cache(dispatcher: Any, function: Function) -> None:
             config.CACHE_DIR = theirs
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use. The function may not allocate: pass its scratch arrays in."""
-    dispatcher = numba.jit(nopython=True, **_OPTIONS)(function)
+    dispatcher = numba.jit(nopython=True, **_OPTIONS | options)(function)
     with suppress(RuntimeError, OSError):
         _enable_cache(dispatcher, function)
     return cast(Function, dispatcher)
+
+
+def recursion(function: Function) -> Function:
+    """A kernel whose sums keep their order, so that the term which is ready last can come last."""
+    return kernel(function, fastmath={"contract"})
 
 
 def inlined(function: Function) -> Function:

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from neuroekf_cli.dsp.stft import unscaled_rfft
+
+_STRETCH = 1 << 15  # Samples that are convolved at once. A longer FFT leaves the cache.
+
 
 def fit_all_pole(power: np.ndarray, order: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """Predictor coefficients (..., order) and residual variances, by Levinson and Durbin.
@@ -22,8 +26,15 @@ def fit_all_pole(power: np.ndarray, order: int, floor: float) -> tuple[np.ndarra
 
 
 def convolve(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """The full convolution, by FFT. `scipy.signal` takes longer to import than this to run."""
-    size = len(x) + len(taps) - 1
+    """The full convolution, by overlap-add. Importing `scipy.signal` would take longer."""
+    step = min(max(1, len(x)), max(_STRETCH, 8 * len(taps)))
+    size = step + len(taps) - 1
     unit = 1 << max(0, size.bit_length() - 4)
     padded = -(-size // unit) * unit
-    return np.fft.irfft(np.fft.rfft(x, padded) * np.fft.rfft(taps, padded), padded)[:size]
+    response = unscaled_rfft(taps, padded)
+    out = np.zeros(len(x) + len(taps) - 1, np.result_type(x, taps, np.float32))
+    for start in range(0, len(x), step):
+        part = out[start : start + size]
+        spectrum = unscaled_rfft(x[start : start + step], padded) * response
+        part += np.fft.irfft(spectrum, padded)[: len(part)]
+    return out

@@ -7,7 +7,9 @@ import numpy as np
 
 def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each run of True starts, and where it has ended."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    edges = np.flatnonzero(padded[1:] != padded[:-1])
     return edges[::2], edges[1::2]
 
 
@@ -34,8 +36,8 @@ def closed(mask: np.ndarray, longest: int) -> np.ndarray:
 def holding(mask: np.ndarray, seeds: np.ndarray, fewest: int = 1) -> np.ndarray:
     """Only those of its runs in which `seeds` is true at least so often."""
     starts, ends = runs(mask)
-    counts = np.r_[0, np.cumsum(seeds)]
-    enough = counts[ends] - counts[starts] >= fewest
+    places = np.flatnonzero(seeds)
+    enough = np.searchsorted(places, ends) - np.searchsorted(places, starts) >= fewest
     return marked(starts[enough], ends[enough], len(mask))
 
 

@@ -26,6 +26,13 @@ def window(hop: int) -> np.ndarray:
     return np.sin(np.pi * np.arange(2 * hop) / (2 * hop))
 
 
+def unscaled_rfft(frames: np.ndarray, size: int | None = None) -> np.ndarray:
+    """As `np.fft.rfft`, which takes float32 through double precision unless it is given a norm."""
+    spectra = np.fft.rfft(frames, size, norm="forward")
+    spectra *= size or frames.shape[-1]
+    return spectra
+
+
 def power_spectra(samples: np.ndarray, hop: int, taper_power: int = 1) -> np.ndarray:
     """(frames, bins) of one channel, scaled so that white noise gives its variance."""
     taper = window(hop) ** taper_power

@@ -66,7 +66,10 @@ def ceiling(features: np.ndarray) -> np.ndarray:
     power, over = 4 * (features[:, POWER, :BINS] - 1), 4 * features[:, OVER_FLOOR, :BINS]
     floor = np.exp(np.take_along_axis(power - over, np.abs(over).argmin(0)[None], 0))
     share = np.interp(-10 * np.log10(floor[0, 2:].mean()), _FAINT_DB, (0, 1))
-    near = neighbourhood_mean(np.exp(over).reshape(len(over), -1, _GROUP).mean(2), 5, 5)
+    if not share:
+        return np.ones_like(features[:, POWER])
+    groups = np.exp(over).reshape(-1, _GROUP) @ np.full(_GROUP, 1 / _GROUP, np.float32)
+    near = neighbourhood_mean(groups.reshape(len(over), -1), 5, 5)
     # Weak treble lies under the floor even in speech, so it goes only where the whole frame does.
     treble = neighbourhood_mean(np.exp(4 * features[:, OVER_FLOOR, BINS:]), 5, 3)
     whole = np.maximum(near.max(1), treble.max(1))[:, None] - _LARGEST_BY_CHANCE

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from neuroekf_cli.dsp.stft import unscaled_rfft
 from neuroekf_cli.scoring import levels
 from neuroekf_cli.scoring.catalogue import SILENT, Outcome
 
@@ -23,7 +24,7 @@ class BandwidthMeter:
 
     def add(self, piece: np.ndarray) -> None:
         whole = piece[: len(piece) // self._frame * self._frame].T.astype(np.float32, order="C")
-        spectra = np.fft.rfft(whole.reshape(-1, self._frame) * self._window)
+        spectra = unscaled_rfft(whole.reshape(-1, self._frame) * self._window)
         self._power += np.square(np.abs(spectra), dtype=float).sum(0)
         self._frames += len(spectra)
 

@@ -7,7 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from neuroekf_cli.compute.jit import kernel
+from neuroekf_cli.compute.fir import fir
+from neuroekf_cli.compute.jit import kernel, recursion
 
 PEAK_REACH = 16  # Frames on each side that the waveform between two samples depends on.
 _TABULATED_RATE = 48000
@@ -78,32 +79,33 @@ def k_weighting(rate: int) -> np.ndarray:
     return np.array([np.r_[b, a[1:]] / a[0], high_pass])
 
 
-@kernel
+@recursion
 def _add_weighted_squares(
     block: np.ndarray, biquads: np.ndarray, weights: np.ndarray, state: np.ndarray, out: np.ndarray
 ) -> None:
+    """In direct form I, where each output waits for only one product with the last."""
     b0, b1, b2, a1, a2 = biquads[0, 0], biquads[0, 1], biquads[0, 2], biquads[0, 3], biquads[0, 4]
     c1, c2 = biquads[1, 3], biquads[1, 4]
     for c in range(len(weights)):
-        s1, s2, t1, t2 = state[c, 0], state[c, 1], state[c, 2], state[c, 3]
+        x1, x2, u1, u2, y1, y2 = state[c]
         for start in range(0, len(out), 256):
             for n in range(start, min(start + 256, len(out))):
                 x = block[n, c]
-                shelved = b0 * x + s1
-                s1, s2 = b1 * x - a1 * shelved + s2, b2 * x - a2 * shelved
-                y = shelved + t1
-                t1, t2 = -2 * shelved - c1 * y + t2, shelved - c2 * y
+                u = b0 * x + b1 * x1 + b2 * x2 - a2 * u2 - a1 * u1
+                y = u - 2 * u1 + u2 - c2 * y2 - c1 * y1
+                x1, x2, u1, u2, y1, y2 = x, x1, u, u1, y, y1
                 out[n] += weights[c] * y * y
-            if abs(s1) + abs(t1) < 1e-30:  # Silence would turn these denormal.
-                s1 = s2 = t1 = t2 = 0.0
-        state[c, 0], state[c, 1], state[c, 2], state[c, 3] = s1, s2, t1, t2
+            if abs(u1) + abs(y1) < 1e-30:  # Silence would turn these denormal.
+                u1 = u2 = y1 = y2 = 0.0
+        for place, value in enumerate((x1, x2, u1, u2, y1, y2)):
+            state[c, place] = value
 
 
 class WeightedPower:
     """The K-weighted power of all channels together, over each `step` frames."""
 
     def __init__(self, rate: int, weights: np.ndarray, step: int) -> None:
-        self._filter = (k_weighting(rate), weights, np.zeros((len(weights), 4)))
+        self._filter = (k_weighting(rate), weights, np.zeros((len(weights), 6)))
         self._step, self._rest = step, np.empty(0)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
@@ -155,13 +157,7 @@ def _raise_to_peaks(
         for n in range(len(peaks)):
             peaks[n] = max(peaks[n], abs(near[n + PEAK_REACH - 1]))
         for phase in range(len(taps)):
-            between[:] = 0
-            for k in range(0, 2 * PEAK_REACH, 4):  # Four taps at a time, since stores cost most.
-                a = taps[phase, k:]
-                a0, a1, a2, a3 = a[0], a[1], a[2], a[3]
-                x0, x1, x2, x3 = near[k:], near[k + 1 :], near[k + 2 :], near[k + 3 :]
-                for n in range(len(peaks)):
-                    between[n] += a0 * x0[n] + a1 * x1[n] + a2 * x2[n] + a3 * x3[n]
+            fir(near, taps[phase], between[: len(peaks)])
             for n in range(len(peaks)):
                 peaks[n] = max(peaks[n], abs(between[n]))
 

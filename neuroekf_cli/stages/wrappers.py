@@ -57,13 +57,14 @@ class EachChannel(Stage):
             part.measure(_Channel(recording, index))
 
     def _joined(self, outputs: list[np.ndarray]) -> np.ndarray:
-        ready = [np.concatenate(pair) for pair in zip(self._ready, outputs, strict=True)]
+        pairs = zip(self._ready, outputs, strict=True)
+        ready = [np.concatenate([old, new]) if len(old) else new for old, new in pairs]
         count = min(map(len, ready))
-        self._ready = [channel[count:] for channel in ready]
+        self._ready = [channel[count:].copy() for channel in ready]
         return np.hstack([channel[:count] for channel in ready])
 
     def process(self, block: np.ndarray) -> np.ndarray:
-        return self._joined([part.process(block[:, [i]]) for i, part in enumerate(self._parts)])
+        return self._joined([part.process(block[:, i, None]) for i, part in enumerate(self._parts)])
 
     def flush(self) -> np.ndarray:
         return self._joined([part.flush() for part in self._parts])
@@ -84,6 +85,8 @@ class EachDistinctChannel(EachChannel):
         super().__init__([first] * channels)
 
     def process(self, block: np.ndarray) -> np.ndarray:
+        if len(self._parts) == 1:
+            return self._parts[0].process(block)
         if self._equal and not (block[:, 1:] == block[:, :1]).all():
             self._equal = False
             self._parts[1:] = [copy.deepcopy(self._parts[0]) for _ in self._parts[1:]]

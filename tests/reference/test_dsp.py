@@ -6,15 +6,17 @@ from numpy.testing import assert_allclose
 from pystoi import stoi
 from scipy.linalg import solve_toeplitz
 from scipy.ndimage import maximum_filter1d
-from scipy.signal import lfilter
+from scipy.signal import fftconvolve, lfilter
 from scipy.special import exp1
 
 import neuroekf_cli
+from neuroekf_cli.compute.fir import fir
 from neuroekf_cli.dsp import gains, noise_tracker, stft
 from neuroekf_cli.dsp.chunks import Chunker
-from neuroekf_cli.dsp.linear_prediction import fit_all_pole
+from neuroekf_cli.dsp.linear_prediction import convolve, fit_all_pole
 from neuroekf_cli.dsp.noise import steady_noise
 from neuroekf_cli.dsp.smoothing import moving_maximum
+from neuroekf_cli.textbook.adaptive.wiener_hopf import correlation
 from tests.support import decibels, needs, sample, white
 
 POWER = np.random.default_rng(0).exponential(size=(200, 33)) * np.geomspace(0.01, 300, 33)
@@ -137,3 +139,29 @@ def test_levels_need_no_reference():
     scores = neuroekf_cli.evaluate(None, sample("clean") + white(sample("clean"), 0.006), 16000)
     assert scores["noise_floor"] == pytest.approx(20 * np.log10(0.006), abs=1)
     assert scores["estimated_snr"] == pytest.approx(20, abs=1)
+
+
+def noise(length):
+    return np.random.default_rng(length).standard_normal(length)
+
+
+@given(st.integers(1, 40), st.integers(1, 2500))
+def test_the_fir_kernel_matches_numpy(count, length):
+    x, taps, out = noise(length + count - 1), noise(count), np.empty(length)
+    fir(x, taps, out)
+    assert_allclose(out, np.correlate(x, taps), atol=1e-12)
+
+
+@pytest.mark.parametrize(("length", "count"), [(1, 1), (5, 300), (70_000, 300), (100_000, 5000)])
+def test_convolution_and_correlation_in_stretches_match_scipy(length, count):
+    x, taps = noise(length), noise(count)
+    assert_allclose(convolve(x, taps), fftconvolve(x, taps), atol=1e-10)
+    for other in (x[::-1], taps, np.r_[x, taps]):
+        expected = np.pad(fftconvolve(other, x[::-1])[length - 1 :], (0, count))[:count] / length
+        assert_allclose(correlation(other, x, count), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [None, 100, 256])
+def test_the_unscaled_rfft_is_numpys(size):
+    frames = noise(384).reshape(3, -1).astype(np.float32)
+    assert_allclose(stft.unscaled_rfft(frames, size), np.fft.rfft(frames, size), atol=1e-5)

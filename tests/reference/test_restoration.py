@@ -90,6 +90,18 @@ def test_errors_of_prediction_in_both_directions():
     np.testing.assert_allclose(models.squared_errors(x, backward=True)[hop], backward[hop] ** 2)
 
 
+@pytest.mark.parametrize("place", [0, 199, 200, 450, 999])
+def test_refitting_only_near_a_change_gives_the_models_and_errors_of_a_new_fit(place):
+    x, changed = resonance(1000), np.arange(1000) == place
+    models, anew = (Predictors(each, hop=100, order=6) for each in (x, x + changed))
+    before = [models.squared_errors(x, backward) for backward in (False, True)]
+    models.refit(x + changed, hops := models.hops_near(changed))
+    np.testing.assert_allclose(models.a, anew.a)
+    for backward, known in zip((False, True), before, strict=True):
+        errors = models.squared_errors(x + changed, backward, hops, known)
+        np.testing.assert_allclose(errors, anew.squared_errors(x + changed, backward))
+
+
 @pytest.mark.parametrize("hertz", [5000, 11000, 20000])
 def test_the_band_of_a_click_is_found_and_its_empty_part_is_filled(hertz):
     x = np.random.default_rng(0).normal(0, 1e-3, 48000)

@@ -73,15 +73,17 @@ class Decoder:
 
     def _converted(self) -> Iterator[Timed]:
         info, forms = self.info, set()
-        for (rate, channels, _, _), frames in groupby(self._decoded(), _form):
+        for (rate, channels, _, given), frames in groupby(self._decoded(), _form):
             forms.add((rate, channels))
             self.changed = len(forms) > 1
             wanted = None if channels in (1, info.channels) else self._layout
-            resampler = av.AudioResampler("dbl", wanted, info.rate, threads=1)
+            # A frame that is already as asked for is handed on, which takes far less time.
+            form = "fltp" if given == "fltp" and max(channels, info.channels) <= 2 else "dbl"
+            resampler = av.AudioResampler(form, wanted, info.rate, threads=1)
             for frame in chain(frames, [None]):
                 time = frame.time if frame else None
                 for converted in resampler.resample(frame):
-                    block = converted.to_ndarray().reshape(converted.samples, -1)
+                    block = _samples(converted)
                     if channels == 1:
                         block = block.repeat(info.channels, 1)
                     elif info.channel_mask and layout.mask_of(names := demuxing.names(converted)):
@@ -127,10 +129,14 @@ class Decoder:
             held.append(block)
             self.frames += len(block)
             if self.frames >= full:
-                yield np.concatenate(held)
+                yield _joined(held)
                 held, full = [], self.frames + pcm.block_frames(self.info.channels)
         if any(map(len, held)):
-            yield np.concatenate(held)
+            yield _joined(held)
+
+
+def _joined(blocks: list[np.ndarray]) -> np.ndarray:
+    return np.ascontiguousarray(np.concatenate(blocks), float)
 
 
 def _pause_in_amr(info: AudioInfo, packet: av.Packet) -> av.AudioFrame | None:
@@ -140,6 +146,16 @@ def _pause_in_amr(info: AudioInfo, packet: av.Packet) -> av.AudioFrame | None:
     frame = av.AudioFrame.from_ndarray(np.zeros((1, info.rate // 50), np.float32), "fltp", "mono")
     frame.rate, frame.pts, frame.time_base = info.rate, packet.pts, packet.time_base
     return frame
+
+
+def _samples(frame: Any) -> np.ndarray:
+    """(frames, channels). `to_ndarray` takes as long as the decoding."""
+    if frame.format.is_planar:
+        return np.array(
+            [np.frombuffer(plane, np.float32, frame.samples) for plane in frame.planes]
+        ).T
+    count = frame.samples * frame.layout.nb_channels
+    return np.frombuffer(frame.planes[0], float, count).reshape(frame.samples, -1)
 
 
 def _form(frame: av.AudioFrame) -> tuple[int, int, str, str]:

@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neuroekf_cli.compute.fir import fir
+from neuroekf_cli.dsp.stft import unscaled_rfft
+
 _FRAME_SECONDS = 0.005
 _TRANSIENT = 40.0  # A frame's power over the median frame's. Noise stays below.
 _CLIFF = 10 ** (-12 / 10)  # The fall in power over the last quarter of the band.
@@ -29,7 +32,9 @@ class Band(NamedTuple):
     def tapered(self, x: np.ndarray) -> np.ndarray:
         reach = round(10 / self.edge)
         taps = np.roll(np.fft.irfft(self._gains()), reach)[: 2 * reach + 1]
-        return np.convolve(x, taps * np.hanning(2 * reach + 3)[1:-1], "same")
+        tapered = np.empty(len(x))
+        fir(np.pad(x, reach), taps * np.hanning(2 * reach + 3)[1:-1], tapered)
+        return tapered
 
     def filling(self, a: np.ndarray, q: np.ndarray, count: int) -> np.ndarray:
         """`count` lags of the noise that each model's frame gets, from its filter and residual."""
@@ -48,7 +53,7 @@ def find_band(x: np.ndarray, rate: int, faintest: float) -> Band | None:
     if len(x) < 2 * hop:
         return None
     frames = np.lib.stride_tricks.sliding_window_view(x.astype(np.float32), 2 * hop)[::hop]
-    sizes = np.abs(np.fft.rfft(frames * np.blackman(2 * hop).astype(np.float32)))
+    sizes = np.abs(unscaled_rfft(frames * np.blackman(2 * hop).astype(np.float32)))
     peaks, usual = sizes.max(0).astype(float) ** 2, np.median(sizes[::8], 0).astype(float) ** 2
     below = peaks[np.arange(hop + 1) * 3 // 4]
     reached = (peaks > faintest**2) & (peaks > _TRANSIENT * usual) & (peaks > _CLIFF * below)

@@ -43,7 +43,8 @@ class Windowed(Stage):
         """Two windows may mend a gap on their border differently, and a step would click."""
         part, count = mended[span].copy(), len(self._overlap)
         part[:count] += self._fade_out[:count] * (self._overlap - part[:count])
-        changed = np.flatnonzero(np.abs(part - window[span]) > _NOTICED * np.abs(window).max())
+        peak = max(window.max(), -window.min())
+        changed = np.flatnonzero(np.abs(part - window[span]) > _NOTICED * peak)
         # One sample in each hundredth of a second tells the place.
         changed = changed[np.diff(changed // (self._rate // 100), prepend=-1) > 0]
         changed = self._done + changed[self._counts(span.start + changed, span)]

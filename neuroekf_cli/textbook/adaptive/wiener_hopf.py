@@ -15,6 +15,7 @@ from neuroekf_cli.dsp.noise import steady_noise
 from neuroekf_cli.errors import NeuroEKFError, SettingError, flag, warn
 
 SOLVERS = ("direct", "constant", "backtracking", "steepest")
+_STRETCH = 1 << 14  # Samples that are correlated at once.
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,12 @@ class Solution(NamedTuple):
 
 def correlation(s: np.ndarray, x: np.ndarray, lags: int) -> np.ndarray:
     """The mean of s(t+τ)·x(t) for τ < lags, with both zero outside their range."""
-    return np.pad(convolve(s, x[::-1])[len(x) - 1 :], (0, lags))[:lags] / len(x)
+    total, step = np.zeros(lags), max(_STRETCH, 8 * lags)
+    for start in range(0, min(len(x), len(s)), step):
+        part = x[start : start + step]
+        products = convolve(s[start : start + step + lags], part[::-1])[len(part) - 1 :][:lags]
+        total[: len(products)] += products
+    return total / len(x)
 
 
 def blind_signal(x: np.ndarray, rate: int | None) -> np.ndarray:

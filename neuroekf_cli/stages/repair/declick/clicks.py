@@ -57,7 +57,7 @@ def hop_size(rate: int) -> int:
 
 def _background(squares: np.ndarray, cell: int) -> np.ndarray:
     """Each cell's usual error: the larger median of its two sides, so onsets do not stand out."""
-    cells = np.pad(squares.reshape(-1, cell).mean(1), _SIDE, "edge")
+    cells = np.pad(squares.reshape(-1, cell) @ np.full(cell, 1 / cell), _SIDE, "edge")
     medians = np.sort(np.lib.stride_tricks.sliding_window_view(cells, _SIDE))[:, _SIDE // 2]
     return np.maximum(medians[: -_SIDE - 1], medians[_SIDE + 1 :])
 
@@ -181,16 +181,23 @@ def _bursts(
 ) -> tuple[Bursts, Predictors, np.ndarray, np.ndarray, np.ndarray]:
     """With the last models, their forward and backward errors, and x with the bursts bridged."""
     cell = hop // _HOP
-    order, bridged = min(64, 8 + cell // 2), x
+    order = min(64, 8 + cell // 2)
+    models, fitted_to = Predictors(x, hop, order, band), x
+    forward, backward = models.squared_errors(x), models.squared_errors(x, backward=True)
+    rest = forward  # The errors that are left once the suspect samples are bridged.
     for done in range(1, _PASSES + 1):
-        models = Predictors(bridged, hop, order, band)
-        forward, backward = models.squared_errors(x), models.squared_errors(x, backward=True)
-        usual = _background(forward if bridged is x else models.squared_errors(bridged), cell)
-        usual += bit * bit / 10
+        usual = _background(rest, cell) + bit * bit / 10
         suspect = frozen.copy()
         _mark_outliers(forward, backward, usual, own.start, own.stop, suspect)
         bridged = models.bridge(x, suspect)
-        if done > 1 and suspect.mean() < _DENSE:
+        last = done == _PASSES or (done > 1 and suspect.mean() < _DENSE)
+        if not last:
+            stale, fitted_to = models.hops_near(bridged != fitted_to), bridged
+            models.refit(bridged, stale)
+            forward = models.squared_errors(x, hops=stale, elsewhere=forward)
+            backward = models.squared_errors(x, backward=True, hops=stale, elsewhere=backward)
+        rest = models.squared_errors(bridged, hops=models.hops_near(suspect), elsewhere=forward)
+        if last:
             break
     starts, ends = runs(suspect)
     # A recording's own ends are steps too.
@@ -199,7 +206,7 @@ def _bursts(
     )
     starts, ends = starts[keep], ends[keep]
     error, level = sums(forward, starts, ends + order), usual[starts // cell]
-    left = sums(models.squared_errors(bridged), starts, ends + order) + level
+    left = sums(rest, starts, ends + order) + level
     return Bursts(starts, ends, error, left, level), models, forward, backward, bridged
 
 
@@ -230,7 +237,8 @@ def find_clicks(
     loud = ~dropout & (error > 100 * level)
     jumps[loud] = _jumps(x, starts[loud], ends[loud])
     stands_out |= (jumps != 0) & (error > level * 10 ** (_JUMP_DB / 10))
-    struck = in_music(starts - pad) & _struck(x, starts, ends, 8 * cell)
+    if (struck := in_music(starts - pad)).any():
+        struck &= _struck(x, starts, ends, 8 * cell)
     lone, removed = ~_in_a_train(starts, error, cell) & ~struck, (x - bridged) / voice
     odds = np.where(lone, log_odds(bursts, forward, removed, cell, band is not None), -np.inf)
     stands_out &= lone

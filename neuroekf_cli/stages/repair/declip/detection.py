@@ -18,6 +18,7 @@ from neuroekf_cli.stages.repair.smoother import fit_lags
 
 WINDOW, CONTEXT = 96, 5  # Hops.
 _HOP_SECONDS, _BINS, _FEW = 0.021, 4096, 24
+_WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128)  # Of a plateau, in bins.
 _CORNER_HERTZ = (0.5, 150)  # Of the high-pass filters that tilt a top.
 _STRAIGHT, _FEWEST_STRAIGHT = 0.004, 10  # A tilted top's bend in 1/8 ms, against its height.
 _WRAP_SECONDS, _SMOOTHER_DB, _TURNS, _ORDER = 0.004, 4, 2, 12
@@ -58,12 +59,14 @@ def find_plateau(samples: np.ndarray) -> Plateau | None:
     A sine's crest holds 0.8 times the samples of a band four times as wide below it, and a
     plateau must hold twice as many. Clicks may lie beyond, so the band need not be the top one.
     """
-    spread = samples.std()
-    bottom = samples.mean() - spread / 2
+    centred = samples - (mean := samples.mean())
+    spread = np.sqrt(centred @ centred / len(samples))
+    bottom = mean - spread / 2
     step = (samples.max() - bottom) / (_BINS - 0.5)
     if spread < 1e-6 or step <= 0:
         return None
-    counts = np.bincount(((samples[samples >= bottom] - bottom) / step).astype(np.intp))
+    bins = ((samples[samples >= bottom] - bottom) / step).astype(np.intp)
+    counts = np.bincount(bins, minlength=_BINS + 5 * _WIDTHS[-1])
     total = np.concatenate([[0], np.cumsum(counts)])
     used = np.flatnonzero(counts)
     # Coarse formats leave bins empty, so "below" reaches at least three values that occur.
@@ -72,19 +75,21 @@ def find_plateau(samples: np.ndarray) -> Plateau | None:
     # With nothing below it, a faint pile is the flicker of a last bit, and no square wave.
     stands_out = height * step >= np.where(third_below < used, 0.7 * spread, 0.01)
     best, found = 0.0, None
-    for width in 1 << np.arange(8):
-        top = np.minimum(used + width, len(counts))
-        inside = total[top] - total[used]
+    for width in _WIDTHS:
+        inside = total[used + width] - total[used]
+        above = total[used + 5 * width] - total[used + width]
+        piled = stands_out & (inside >= 4 + 4 * width) & (8 * above <= inside)
+        if not piled.any():
+            continue
         below = total[used] - total[np.clip(used - 4 * width, 0, third_below)] + 1
-        above = total[np.minimum(top + 4 * width, len(counts))] - total[top]
-        piled = (inside >= 2 * below) & (inside >= 4 + 4 * width) & (above <= inside / 8)
-        piled &= stands_out & (height >= 16 * width)
+        piled &= (inside >= 2 * below) & (height >= 16 * width)
         if not piled.any():
             continue
         evidence = np.where(piled, inside * np.log(4 * inside / (below + inside / 50)), 0)
         if evidence.max() > best:
             at, best = evidence.argmax(), evidence.max()
-            found = Plateau(bottom + (used[at] - 0.01) * step, bottom + (top[at] + width) * step)
+            top = min(used[at] + width, _BINS)
+            found = Plateau(bottom + (used[at] - 0.01) * step, bottom + (top + width) * step)
     if found is None:
         return None
     # A strictly periodic signal repeats its crest, but that is never flat.

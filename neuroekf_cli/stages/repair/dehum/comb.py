@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroekf_cli.dsp.runs import runs
+from neuroekf_cli.dsp.stft import unscaled_rfft
 from neuroekf_cli.stages.repair.series import around
 
 MAINS = (50.0, 60.0)
@@ -34,7 +35,7 @@ def _scores(x: np.ndarray, rate: float) -> np.ndarray:
     reach = round(12 * size / rate)
     teeth = np.round(np.outer(np.arange(1, TEETH + 1), _GRID) * size / rate).astype(int)
     taper = np.hanning(2 * hop).astype(np.float32)
-    spectra = np.fft.rfft(frames * taper, size)[:, : teeth.max() + reach + 1]
+    spectra = unscaled_rfft(frames * taper, size)[:, : teeth.max() + reach + 1]
     power = spectra.real**2 + spectra.imag**2
     level = np.log(power + 1e-9 * power.max(1, keepdims=True) + np.float32(1e-20))
     sums = np.cumsum(level, 1)

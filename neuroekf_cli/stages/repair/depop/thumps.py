@@ -25,7 +25,7 @@ def _bursts(power: np.ndarray, hertz: np.ndarray, voice: float) -> np.ndarray:
     """Which frames. A deep voice is strong in the bass too, but its harmonics are no weaker."""
     under, bass = (power[:, hertz < top].sum(1) for top in (_UNDER_PITCH, _BASS))
     rest = power[:, hertz >= _BASS].sum(1)
-    usual_under, usual_bass = (np.quantile(band, 0.25) for band in (under, bass))
+    usual_under, usual_bass = np.quantile([under, bass], 0.25, axis=1)
     rumble = (under > _RUMBLE * voice + _SUDDEN * usual_under) & (under > 0.1 * bass + 0.2 * rest)
     thump = (bass > _THUMP * voice + _SUDDEN * usual_bass) & (bass > 2 * rest) & (under > bass / 50)
     seeds = rumble | thump
@@ -54,6 +54,8 @@ def find_thumps(x: np.ndarray, rate: int, voice: float) -> tuple[np.ndarray, np.
     starts = runs(marks)[0]
     if not len(starts):
         return starts, thumps
+    bins = np.count_nonzero(hertz < _TOP)
+    spectra, power, hertz = spectra[:, :bins], power[:, :bins], hertz[:bins]
     # Each bin is left the power that it has in the louder of the other frames.
     usual = np.quantile(power[~marks], 0.8, axis=0) if not marks.all() else 0 * hertz
     usual = usual * np.interp(hertz, (0, _BASS, _TOP), (1, 1, 10))
@@ -61,10 +63,10 @@ def find_thumps(x: np.ndarray, rate: int, voice: float) -> tuple[np.ndarray, np.
     # Over the bass, only a bin that the burst's skirt can explain is taken.
     skirt = power[:, hertz < _BASS].max(1, keepdims=True) * (_BASS / np.maximum(hertz, _BASS)) ** 8
     taken *= np.minimum(1, skirt / (power + 1e-200))
-    bins, size, hop = np.count_nonzero(hertz < _TOP), factor * _SIZE, factor * _HOP
+    size, hop = factor * _SIZE, factor * _HOP
     gain = hop / float(taper @ taper)
     padded = np.zeros(len(x) + size + hop)
-    parts = np.ascontiguousarray((spectra * taken)[marks, :bins]).view(float)
+    parts = np.ascontiguousarray((spectra * taken)[marks]).view(float)
     for m, frame in zip(np.flatnonzero(marks), parts @ _waves(bins, size, gain), strict=True):
         padded[m * hop : m * hop + size] += frame
     return starts * hop, padded[size // 2 :][: len(x)]

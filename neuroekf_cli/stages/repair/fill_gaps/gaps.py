@@ -36,7 +36,7 @@ def _power(x: np.ndarray, starts: np.ndarray, count: int) -> np.ndarray:
 
 def find_gaps(x: np.ndarray, rate: int) -> Gaps:
     """Silence that cuts sound off. A pause or a gate's silence begins where the sound has faded."""
-    size, tiny = np.abs(x), 1e-3 * np.sqrt(np.mean(x**2))
+    size, tiny = np.abs(x), 1e-3 * np.sqrt(x @ x / len(x))
     starts, ends = runs(size <= tiny)
     long_enough = ends - starts >= _SHORTEST_SECONDS * rate
     starts, ends = starts[long_enough], ends[long_enough]
@@ -126,6 +126,8 @@ def _between(past: np.ndarray, future: np.ndarray, count: int, rate: int) -> np.
 
 def fill_gaps(x: np.ndarray, gaps: Gaps, wanted: np.ndarray, rate: int) -> np.ndarray:
     """With the wanted gaps filled, in order: a side may hold an earlier gap, but no later one."""
+    if not wanted.any():
+        return x
     x, side = x.copy(), round(_SIDE_SECONDS * rate)
     limits = np.r_[gaps.starts[1:], len(x)]
     for start, end, limit in zip(
