@@ -10,6 +10,7 @@ import json
 import warnings
 from pathlib import Path
 
+import numpy as np
 import onnx
 import torch
 
@@ -22,6 +23,9 @@ from neuroekf_cli.stages.repair.extend import sources
 from neuroekf_cli.training.detector.network import WIDTH, Context, Front, LiveDetector
 from neuroekf_cli.training.extension.network import Extender
 from neuroekf_cli.training.model import NETWORKS
+from neuroekf_cli.training.shape_folding import fold_shapes
+
+_EXAMPLE_FRAMES = [4, 18, 70]
 
 
 class _FlatLinear(torch.nn.Linear):
@@ -58,6 +62,10 @@ def _write(
             dynamo=False,
         )
     model, weights = onnx.load_from_string(buffer.getvalue()), {}
+    given = {name: tensor.numpy() for name, tensor in inputs.items()}
+    lengths = [1] if state else _EXAMPLE_FRAMES
+    shape = given["features"].shape[1:]
+    fold_shapes(model, [given | {"features": np.zeros((n, *shape), "f")} for n in lengths])
     for tensor in model.graph.initializer:
         tensor.name = prefix + tensor.name
         weights[tensor.name] = list(tensor.dims)
