@@ -16,10 +16,12 @@ class Chunker:
         self._held = self._start = 0
 
     def push(self, block: np.ndarray, last: bool = False) -> Iterator[tuple[np.ndarray, slice]]:
-        if len(block):
-            self._parts.append(block.copy())  # The caller may reuse its buffer.
         self._held += len(block)
-        while self._held - self._start >= (1 if last else self._size + self._after):
+        needed = 1 if last else self._size + self._after
+        if len(block):  # The caller may reuse its buffer, so it is copied here or joined below.
+            joined = self._parts and self._held - self._start >= needed
+            self._parts.append(block if joined else block.copy())
+        while self._held - self._start >= needed:
             held = np.concatenate(self._parts) if len(self._parts) > 1 else self._parts[0]
             end = min(self._start + self._size, len(held))
             window, span = held[: end + self._after], slice(self._start, end)
@@ -29,7 +31,7 @@ class Chunker:
         if (
             self._parts
             and (whole := self._parts[0].base) is not None
-            and whole.nbytes > 2 * self._parts[0].nbytes
+            and whole.nbytes > 1.5 * self._parts[0].nbytes
         ):
             self._parts[0] = self._parts[0].copy()  # Or the view would keep all that is spent.
 

@@ -41,6 +41,8 @@ class Graph:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.log_severity_level = 3
+        # For a whole window the plan saves no time, and is kept beside the first run's memory.
+        options.enable_mem_pattern = bool(self._state_shapes)
         self._weights = [onnxruntime.OrtValue.ortvalue_from_numpy(w) for w in weights.values()]
         options.add_external_initializers(list(weights), self._weights)
         self._session = onnxruntime.InferenceSession(

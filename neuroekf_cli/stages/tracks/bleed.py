@@ -14,7 +14,7 @@ import numpy as np
 
 from neuroekf_cli.dsp.resample import resample
 from neuroekf_cli.dsp.runs import closed, holding
-from neuroekf_cli.dsp.stft import Stft, hop_size
+from neuroekf_cli.dsp.stft import Stft, hop_size, scene_power
 from neuroekf_cli.stages.tracks import activity
 from neuroekf_cli.stages.tracks.activity import TINY, Coupling, smoothed, widened
 from neuroekf_cli.stages.tracks.path import BLOCK_HOPS, BleedPath
@@ -88,8 +88,7 @@ class Separator:
         return Stft(self._rate, samples.shape[1], np.float32).analyse(samples, last=True)
 
     def _power(self, spectra: np.ndarray) -> np.ndarray:
-        squares = np.square(spectra.real, dtype=float) + np.square(spectra.imag, dtype=float)
-        return np.add.reduceat(squares.sum(1), self._edges, 1)
+        return np.add.reduceat(scene_power(spectra), self._edges, 1) * (spectra.shape[1] / 2)
 
     def _hear(self, samples: np.ndarray) -> _Heard:
         power = smoothed(self._power(self._spectra(samples)))
@@ -137,6 +136,10 @@ class Separator:
                 expected += self._raw[i, j].ratio * heard[j].ringing
             found.append(activity.speaking(heard[i].power, expected))
         return found
+
+    def _thinned(self, window: np.ndarray) -> np.ndarray:
+        padded = np.pad(window.astype(np.float32), ((0, -len(window) % self._thinning), (0, 0)))
+        return resample(padded, self._thinning, 1)
 
     def _bleed(
         self, low: np.ndarray, i: int, sources: dict[int, np.ndarray], alone: Sequence[np.ndarray]
@@ -201,12 +204,16 @@ class Separator:
         after = self._subtracted(before, bleed)
         mask, muted = self._gains(i, smoothed(self._power(after)), heard, talking, alone)
         mask, shut = np.repeat(mask.astype("f"), self._widths, 1), _ramps(muted)
-        masked = transform.synthesise(before - after * mask[:, None])
+        taken = transform.synthesise(before - after * mask[:, None])
+        del after  # The run's memory peaks below.
         # Muted sample by sample, to exact zeros: the scene analysis hears a voice in any trace.
         share = np.interp(np.arange(len(samples)) / self.hop, np.arange(len(shut)), shut)[:, None]
-        taken = share * samples + (1 - share) * masked
+        taken *= 1 - share
+        taken += share * samples
+        del share
         if self._tones:
-            taken -= self._tones[i](before, mask * (1 - shut).astype("f")[:, None], len(samples))
+            mask *= (1 - shut).astype("f")[:, None]
+            taken -= self._tones[i](before, mask, len(samples))
         return taken
 
     def __call__(self, window: np.ndarray, span: slice) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -214,7 +221,6 @@ class Separator:
 
         What lies before `span` has been learned from already.
         """
-        exact, window = window, window.astype(np.float32)
         frames = slice(span.start // self.hop, None)
         heard = [self._hear(window[:, microphone.columns]) for microphone in self._microphones]
         leading = self._leading(heard)
@@ -225,19 +231,18 @@ class Separator:
         alone = self._alone(talking)
         for marks in alone:
             marks[: frames.start] = False
-        padded = np.pad(window, ((0, -len(window) % self._thinning), (0, 0)))
-        low, hop = resample(padded, self._thinning, 1), self.hop // self._thinning
+        low, hop = self._thinned(window), self.hop // self._thinning
         sources = {
             j: low[:, microphone.lead]
             * np.repeat(np.float32(_ramps(widened(talking[j], 0, _TAIL))), hop)[: len(low)]
             for j, microphone in enumerate(self._microphones)
             if talking[j].any() and self._hearers[j]
         }
-        change = np.zeros_like(exact)
+        change = np.zeros_like(window)
         for i, microphone in enumerate(self._microphones):
             if microphone.cleaned and sources.keys() & self._others[i]:
                 bleed = self._bleed(low, i, sources, alone)[: len(window)]
                 change[:, microphone.columns] = self._taken_out(
-                    i, exact[:, microphone.columns], bleed, heard, talking, alone
+                    i, window[:, microphone.columns], bleed, heard, talking, alone
                 )
         return change, talking

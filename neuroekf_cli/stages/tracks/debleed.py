@@ -59,7 +59,10 @@ class Debleed(Unreported):
         length, count = span.stop - span.start, len(self._overhang)
         bleed[:count] += self._fade[:count] * (self._overhang - bleed[:count])
         self._overhang = bleed[length:][: len(self._fade)].copy()
-        return window[span] - bleed[:length]
+        cleaned = window[span] - bleed[:length]
+        # Later stages hold half a minute of it, in single precision if that loses nothing.
+        np.copyto(cleaned, cleaned.astype(np.float32), where=bleed[:length] != 0)
+        return cleaned
 
     def _advance(self, block: np.ndarray, last: bool) -> np.ndarray:
         chunks = self._chunker.push(block, last)

@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from neuroekf_cli.dsp.blocks import FrameQueue
+from neuroekf_cli.dsp.blocks import FrameQueue, pieces
 from neuroekf_cli.errors import current_listener, warnings_to
 from neuroekf_cli.stages.chain import Chain
 from neuroekf_cli.stages.protocol import Format, Report, Stage
@@ -55,7 +55,7 @@ class EachTrack(Stage):
         parts = [None if block is None else block[:, own].copy() for own in self._columns]
         tell = current_listener()
         if not self._pool:
-            yield [self._advance(i, part, tell, None) for i, part in enumerate(parts)]
+            yield (self._advance(i, part, tell, None) for i, part in enumerate(parts))
             return
         last = self._pending[-1][1] if self._pending else [None] * len(parts)
         work = [self._pool.submit(self._advance, i, x, tell, last[i]) for i, x in enumerate(parts)]
@@ -63,13 +63,21 @@ class EachTrack(Stage):
         while sum(frames for frames, _ in self._pending) > self._backlog:
             yield [future.result() for future in self._pending.popleft()[1]]
 
-    def _joined(self, block: np.ndarray | None) -> np.ndarray:
+    def _queue(self, block: np.ndarray | None) -> None:
         for outputs in self._outputs(block):
             for ready, output in zip(self._ready, outputs, strict=True):
-                ready.put(output)
+                for piece in pieces(output):
+                    ready.put(piece)
+
+    def _joined(self, block: np.ndarray | None) -> np.ndarray:
+        """In pieces, since the half minute that comes at the end would else be held thrice."""
+        self._queue(block)
         self.finished = all(chain.finished for chain in self._chains)
         count = min(ready.frames for ready in self._ready)
-        return np.hstack([ready.take(count) for ready in self._ready])
+        out = np.empty((count, sum(chain.output.channels for chain in self._chains)))
+        for piece in pieces(out):
+            piece[:] = np.hstack([ready.take(len(piece)) for ready in self._ready])
+        return out
 
     def process(self, block: np.ndarray) -> np.ndarray:
         return self._joined(block)

@@ -22,13 +22,16 @@ class RoomTone:
         self._rate, self._random = rate, np.random.default_rng(seed)
         self._floors: deque[np.ndarray] = deque(maxlen=_WINDOWS)
 
-    def __call__(self, spectra: np.ndarray, gains: np.ndarray, length: int) -> np.ndarray:
-        """`length` samples of the noise that `gains` (frames, bins) take from these spectra."""
+    def _floor(self, spectra: np.ndarray) -> np.ndarray:
         live = spectra.any(2, keepdims=True)
         power = np.square(np.abs(spectra - spectra.mean(0))) * live  # A DC offset is no noise.
-        channels = spectra.shape[1]
-        self._floors.append(np.array([steady_noise(power[:, c]) for c in range(channels)], "f"))
-        missing = np.min(self._floors, 0) * (1 - gains[:, None] ** 2) * live
+        self._floors.append(np.array([steady_noise(own) for own in power.swapaxes(0, 1)], "f"))
+        return np.min(self._floors, 0) * live
+
+    def __call__(self, spectra: np.ndarray, gains: np.ndarray, length: int) -> np.ndarray:
+        """`length` samples of the noise that `gains` (frames, bins) take from these spectra."""
+        missing, channels = self._floor(spectra) * (1 - gains[:, None] ** 2), spectra.shape[1]
         transform = Stft(self._rate, channels, np.float32)
         white = transform.analyse(self._random.standard_normal((length, channels), "f"), last=True)
-        return transform.synthesise(white * np.sqrt(2 * missing))  # White noise has half a unit.
+        white *= np.sqrt(2 * missing)  # White noise has half a unit.
+        return transform.synthesise(white)
