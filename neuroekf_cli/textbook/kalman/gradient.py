@@ -85,18 +85,21 @@ def run_score(
         u = Wᵀe − Kᵀr      D = WᵀW + KᵀV·K              2·∂/∂R += u·uᵀ − D
         r += Hᵀu           V += HᵀD·H − V·K·H − HᵀKᵀV   2·∂/∂Q += r·rᵀ − V
         r = Fᵀr            V = FᵀV·F
+
+    Once P and V have both settled, only u and r are worked out.
     """
     short_loops()
     z, Ht, W, N, zero = series.z, update.Ht, update.W, update.N, update.zero
     m, n = z.shape[1], history.means.shape[1]
-    V, D, NV, X, scratch = squares[0], squares[1], squares[2], squares[3], squares[5:]
+    V, D, NV, X, scratch = squares[0], squares[1], squares[2], squares[3], squares[7:]
+    corrected, last_V = squares[5], squares[6]
     r, u, moved = squares[4, 0], squares[4, 1], squares[4, 2]
     prepared, last_step = 0.0, -1.0
     for t in range(len(z) - 1, -1, -1):
         step, unknown = step_before(series, t), t < vague_rows
         count, same = note_seen(z, t, update.seen)
         settled = recall(history.P[t], update.P, n) and same and step == last_step and not unknown
-        last_step = step
+        steady, last_step = store_symmetric(V, last_V, n) and settled, step
         if step and step != prepared:
             if prepared:
                 _bank(motion, score, prepared, n, scratch)
@@ -110,6 +113,16 @@ def run_score(
                 weigh_vague(update, vague, m, n)
             else:
                 weigh(update, m, n, True)
+        if count and not steady:
+            add_product(zero, W.T, W[:m], D, m, m)
+            _add_sandwich(D, N, V, D, m, n, scratch)
+            add_product(zero, N, V[:n], NV, m, n)
+            _add_sandwich(V, Ht, D, X, n, m, scratch)
+            for _ in range(2):  # With its transpose, once it is made symmetric.
+                add_product(X, Ht, NV[:m], X, n, n)
+            store_symmetric(X, corrected, n)
+        elif not steady:
+            copy(V, corrected, n, n)
         if count:
             for i in range(m):
                 total = 0.0
@@ -118,28 +131,24 @@ def run_score(
                 for j in range(n):
                     total += N[i, j] * r[j]
                 u[i] = total
-            add_product(zero, W.T, W[:m], D, m, m)
-            _add_sandwich(D, N, V, D, m, n, scratch)
             for i in range(m):
                 for j in range(m):
                     score.of_R[0, i, j] += u[i] * u[j]
                     score.of_R[1, i, j] += D[i, j]
                 for j in range(n):
                     r[j] += Ht[j, i] * u[i]
-            add_product(zero, N, V[:n], NV, m, n)
-            _add_sandwich(V, Ht, D, X, n, m, scratch)
-            for _ in range(2):  # With its transpose, once it is made symmetric.
-                add_product(X, Ht, NV[:m], X, n, n)
-            store_symmetric(X, V, n)
         if step:
             for i in range(n):
                 moved[i] = 0.0
                 for j in range(n):
                     score.of_Q[0, i, j] += r[i] * r[j]
-                    score.of_Q[1, i, j] += V[i, j]
+                    score.of_Q[1, i, j] += corrected[i, j]
                     moved[i] += motion.Ft[i, j] * r[j]
             for i in range(n):
                 r[i] = moved[i]
-            _add_sandwich(zero, motion.Ft, V, V, n, n, scratch)
+        if step and not steady:
+            _add_sandwich(zero, motion.Ft, corrected, V, n, n, scratch)
+        elif not steady:
+            copy(corrected, V, n, n)
     if prepared:
         _bank(motion, score, prepared, n, scratch)

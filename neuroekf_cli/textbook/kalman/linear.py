@@ -170,6 +170,6 @@ def score(model: StateSpace, data: Series, filtered: Estimates) -> tuple[np.ndar
     )
     vague_rows = 0 if _has_start(model) else filtered.vague_rows + 1
     gradient.run_score(
-        moving, state, vague, data, filtered.history, vague_rows, sums, squares(8, max(m, n))
+        moving, state, vague, data, filtered.history, vague_rows, sums, squares(10, max(m, n))
     )
     return np.array([motion.gradient(model, moving, part) for part in sums.moments]), sums.of_R
