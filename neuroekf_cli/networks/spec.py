@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from neuroekf_cli.errors import NeuroEKFError
@@ -44,7 +45,7 @@ class Spec:
         """The graph that gives the same results when no level is told."""
         return _WITHOUT_ISOLATION.get(self.architecture, self.architecture)
 
-    @property
+    @cached_property
     def band_count(self) -> int:
         return sum(count for count, _ in self.bands)
 

@@ -49,7 +49,7 @@ class LiveFeatures:
                 self._usual += (power - self._usual) / min(self._steps, _MEMORY)
             usual[step] = self._usual
         planes = np.zeros((len(own), LIVE_PLANES, BANDS), np.float32)
-        now, before = np.split(planes[:, :-1], 2, 1)
+        now, before = planes[:, : len(self._previous)], planes[:, len(self._previous) : -1]
         now[:], before[0], before[1:] = own, self._previous, own[:-1]
         planes[:, -1, :FRAMES_PER_STEP] = bands.relative_levels(loudness, usual)
         self._previous = own[-1]
@@ -75,13 +75,14 @@ class LiveDetector:
 
         Those are rising numbers of samples, within this block or past it.
         """
-        first, rows = self._seen // self._spectrum.step, [self._latest]
+        first = self._seen // self._spectrum.step
         self._seen += len(block)
-        if steps := [samples for samples, _ in self._steps.push(block)]:
-            powers = bands.in_bands(self._spectrum(np.concatenate(steps)))
-            heard = powers.reshape(len(steps), -1).any(1, keepdims=True)
-            rows.append(np.where(heard, self._network(self._features(powers))[0][:, :3], _NOBODY))
-        logits = np.concatenate(rows)
+        if not (steps := [samples for samples, _ in self._steps.push(block)]):
+            return self._latest.repeat(len(ends), 0)
+        powers = bands.in_bands(self._spectrum(np.concatenate(steps)))
+        heard = powers.reshape(len(steps), -1).any(1, keepdims=True)
+        found = np.where(heard, self._network(self._features(powers))[0][:, :3], _NOBODY)
+        logits = np.concatenate([self._latest, found])
         self._latest = logits[-1:]
         return logits[np.minimum(ends // self._spectrum.step - first, len(logits) - 1)]
 
