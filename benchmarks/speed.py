@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import soundfile as sf
 from scipy.signal import lfilter
+from tqdm import tqdm
 
 from benchmarks.denoisers import SCRIPT, TIMED_RATE, inputs, install, looped
 from neuroekf_cli.stages.registry import PRESETS
@@ -63,9 +64,13 @@ JOBS = {
     "mix": Job("mix mono.wav --snr 5 -o mixed.wav --overwrite"),
     "lms": Job("lms mono.wav --reference a.wav -o lms.wav --overwrite"),
     "wiener": Job("wiener mono.wav --noise a.wav -o wiener.wav --overwrite"),
+    "compare, two methods": Job("compare mono.wav --method lsa,wiener --overwrite"),
+    "identify": Job("identify mono.wav -o model.npz --overwrite"),
+    "kalman": Job("kalman mono.wav --model level -o kalman.wav --overwrite"),
     "Python: enhance": Job(READ + "n.enhance(x, rate)"),
     "Python: enhance, podcast": Job(READ + "n.enhance(x, rate, preset='podcast')"),
     "Python: split": Job(READ + "n.split(x, rate, 15)"),
+    "Python: evaluate": Job(READ + "n.evaluate(None, x, rate, dnsmos=False)"),
 }
 
 
@@ -99,8 +104,8 @@ def compare(jobs, folder, seconds, peer):
     make_inputs(folder, seconds)
     Path("peer").mkdir(exist_ok=True)
     theirs, costs = [], {}
-    for number, (name, job) in enumerate(jobs.items()):
-        if number % 9 == 0:  # The machine's speed drifts.
+    for number, (name, job) in enumerate(tqdm(jobs.items(), f"{seconds} s", leave=False)):
+        if number % 10 == 0:  # The machine's speed drifts.
             theirs.append(measure([peer, SCRIPT, "deepfilternet3", "peer", "mono.wav"]).cpu)
         costs[name] = run(job)
     unit = float(np.median(theirs))
