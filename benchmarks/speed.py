@@ -122,7 +122,7 @@ def compare(jobs, folder, seconds, peer):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, default=DEV / "vbdemand48")
+    parser.add_argument("folder", nargs="?", type=Path, default=DEV / "real48")
     parser.add_argument("--environment", type=Path, default=ROOT / ".venv-peers")
     parser.add_argument("--seconds", type=int, nargs="+", default=[5, 1200])
     parser.add_argument(

@@ -151,9 +151,8 @@ def _pause_in_amr(info: AudioInfo, packet: av.Packet) -> av.AudioFrame | None:
 def _samples(frame: Any) -> np.ndarray:
     """(frames, channels). `to_ndarray` takes as long as the decoding."""
     if frame.format.is_planar:
-        return np.array(
-            [np.frombuffer(plane, np.float32, frame.samples) for plane in frame.planes]
-        ).T
+        planes = [np.frombuffer(plane, np.float32, frame.samples) for plane in frame.planes]
+        return np.array(planes).T
     count = frame.samples * frame.layout.nb_channels
     return np.frombuffer(frame.planes[0], float, count).reshape(frame.samples, -1)
 
