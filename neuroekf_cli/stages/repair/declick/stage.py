@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from neuroekf_cli.stages.protocol import Blueprint, Report, Stage
+from neuroekf_cli.stages.repair.band import Band
 from neuroekf_cli.stages.repair.declick.click_odds import RecentClicks
 from neuroekf_cli.stages.repair.declick.clicks import find_clicks, hop_size, mend_clicks
 from neuroekf_cli.stages.repair.windows import Windowed
@@ -26,6 +27,10 @@ class Declick(Windowed):
 
     def report(self) -> Report:
         return {"clicks_mended": self._clicks}
+
+
+def rehearse() -> None:
+    Band(0.5).tapered(np.zeros(1))
 
 
 def create(blueprint: Blueprint) -> Stage:
