@@ -38,7 +38,8 @@ class EchoKalman:
         self._drift, self._novelty, self._memory = np.array(paces).T[..., None, None]
         partitions = -(-taps // block)
         self.history = partitions * block  # Samples of the reference needed before the primary's.
-        self._live = (np.arange(self.history) < taps).reshape(partitions, block)
+        live = (np.arange(self.history) < taps).reshape(partitions, block)
+        self._live = np.pad(live, ((0, 0), (0, block))).astype(float)
         self._W = np.zeros((len(paces), partitions, block + 1), complex)
         self._P = np.zeros(self._W.shape)
         self._noise, self._score = np.zeros((2, len(paces), block + 1))
@@ -61,7 +62,11 @@ class EchoKalman:
         explained = P * X_power
         inverse = 1 / (0.5 * explained.sum(1) + self._noise + 1e-200)
         gain = 0.5 * P * inverse[:, None]
-        W += np.fft.rfft(np.fft.irfft(gain * X.conj() * E[:, None])[..., :n] * self._live, 2 * n)
+        change = X.conj() * E[:, None]
+        change *= gain
+        response = np.fft.irfft(change)
+        response *= self._live
+        W += np.fft.rfft(response, out=change)
         P *= 1 - 0.5 * gain * X_power
         P += self._drift * (_power(W) + self._novelty * self._most - P)
 
