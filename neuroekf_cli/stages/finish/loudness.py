@@ -106,7 +106,8 @@ class LoudnessStage(Stage):
                 short *= trial <= _MOST_TRIALS and (short < 0 or self._gain_db < most_db)
                 if abs(short) < 2 * _CLOSE_ENOUGH and over <= 0:
                     return
-                lower = over + _PEAK_MARGIN_DB if over > 0 else 0
+                # The gain that makes up for it presses more peaks against the new ceiling.
+                lower = over + min(over, _PEAK_MARGIN_DB) + _PEAK_MARGIN_DB if over > 0 else 0
                 self._trim_db -= lower
                 if trial <= _MOST_TRIALS:
                     self._gain_db = min(self._gain_db + 1.2 * (short + lower), most_db)
