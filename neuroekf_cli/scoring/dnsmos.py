@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from neuroekf_cli.compute.onnx_nodes import nodes_for
 from neuroekf_cli.dsp.chunks import rechunk
 from neuroekf_cli.dsp.resample import Resampler
 from neuroekf_cli.io.spool import Spool
@@ -62,13 +63,10 @@ def _part(model: Any, first: Any, last: Any) -> _Graph:
     """The nodes between two tensors. onnx's own extractor fails on this model in 1.16 and 1.17."""
     from onnx import helper
 
-    needed, nodes = {last.name}, []
-    for node in reversed(model.graph.node):
-        if needed.intersection(node.output) - {first.name}:
-            nodes.append(node)
-            needed.update(node.input)
+    nodes = nodes_for(model.graph, [last.name], given=[first.name])
+    needed = {name for node in nodes for name in node.input}
     weights = [tensor for tensor in model.graph.initializer if tensor.name in needed]
-    graph = helper.make_graph(nodes[::-1], "part", [first], [last], weights)
+    graph = helper.make_graph(nodes, "part", [first], [last], weights)
     part = helper.make_model(graph, ir_version=model.ir_version, opset_imports=model.opset_import)
     return _Graph(part.SerializeToString())
 

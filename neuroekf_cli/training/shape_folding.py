@@ -12,21 +12,14 @@ import numpy as np
 import onnx
 from onnx.reference import ReferenceEvaluator
 
+from neuroekf_cli.compute.onnx_nodes import nodes_for
+
 
 def _common_shape(arrays: Sequence[np.ndarray]) -> np.ndarray | None:
     """With −1 for the axis that varies. None if several do."""
     shapes = np.array([array.shape for array in arrays], np.int64)
     varies = np.ptp(shapes, 0) > 0
     return np.where(varies, -1, shapes[0]) if varies.sum() <= 1 else None
-
-
-def _needed(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
-    wanted, nodes = {output.name for output in graph.output}, []
-    for node in reversed(graph.node):
-        if wanted.intersection(node.output):
-            wanted.update(filter(None, node.input))
-            nodes.append(node)
-    return nodes[::-1]
 
 
 def fold_shapes(model: onnx.ModelProto, examples: Sequence[dict[str, np.ndarray]]) -> None:
@@ -52,6 +45,7 @@ def fold_shapes(model: onnx.ModelProto, examples: Sequence[dict[str, np.ndarray]
             shape = _common_shape([run[node.output[0]] for run in runs])
             if shape is not None:
                 node.input[1] = constant(shape)
-    nodes = [*constants.values(), *_needed(model.graph)]
+    outputs = [output.name for output in model.graph.output]
+    nodes = [*constants.values(), *nodes_for(model.graph, outputs)]
     del model.graph.node[:]
     model.graph.node.extend(nodes)

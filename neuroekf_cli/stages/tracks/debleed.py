@@ -60,7 +60,7 @@ class Debleed(Unreported):
         bleed[:count] += self._fade[:count] * (self._overhang - bleed[:count])
         self._overhang = bleed[length:][: len(self._fade)].copy()
         cleaned = window[span] - bleed[:length]
-        # Later stages hold half a minute of it, in single precision if that loses nothing.
+        # What changed is rounded, so that later stages can queue it in half the memory.
         np.copyto(cleaned, cleaned.astype(np.float32), where=bleed[:length] != 0)
         return cleaned
 
